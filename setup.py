@@ -1,0 +1,19 @@
+"""Builds the fast path. Everything else is declared in pyproject.toml."""
+
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+FASTPATH = Path("trainrouterd/fastpath")
+
+core = Extension(
+    "trainrouterd.fastpath.core",
+    sources=[str(FASTPATH / "core.pyx")],
+    depends=[str(stage) for stage in sorted(FASTPATH.glob("*.pxi"))],
+    libraries=["crypto"],
+    define_macros=[("_GNU_SOURCE", "1")],
+    extra_compile_args=["-O3", "-g0"],
+)
+
+setup(ext_modules=cythonize([core], build_dir="build"))

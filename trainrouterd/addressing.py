@@ -1,0 +1,34 @@
+"""The on-board address plan, and the numbers that stand for names on the wire."""
+
+import hashlib
+from ipaddress import IPv4Address, IPv4Network, summarize_address_range
+from typing import NamedTuple
+
+MAX_RELATIVE = 63
+ROUTER_HOST = 1
+
+
+class Plan(NamedTuple):
+    """An address is `first_byte.(offset + r).car.host`, where r is a relative formation number."""
+
+    first_byte: int = 10
+    offset: int = 64
+
+    def router(self, car: int) -> IPv4Address:
+        return IPv4Address(bytes([self.first_byte, self.offset, car, ROUTER_HOST]))
+
+    def formation(self, relative: int) -> IPv4Network:
+        return IPv4Network(f"{self.first_byte}.{self.offset + relative}.0.0/16")
+
+    def networks(self) -> list[IPv4Network]:
+        """Every address of the plan, in the fewest prefixes."""
+        first, last = self.formation(-MAX_RELATIVE), self.formation(MAX_RELATIVE)
+        return list(summarize_address_range(first.network_address, last.broadcast_address))
+
+    def overlaps(self, network: IPv4Network) -> bool:
+        return any(network.overlaps(own) for own in self.networks())
+
+
+def tag_of(name: str) -> int:
+    """A 32-bit stand-in for a router's or a formation's name. It is never zero."""
+    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:4]) or 1

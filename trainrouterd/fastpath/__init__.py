@@ -1,0 +1,1 @@
+"""The per-packet path. Python sets its tables and reads its counters."""

@@ -1,0 +1,132 @@
+# Finds a packet's class: the first rule that matches in every field.
+#
+# Each field has a table from its value to the set of rules that accept the value. The answer is the
+# lowest bit common to the six sets, so a hundred rules cost little more than one.
+
+cdef extern from *:
+    int lowest_bit "__builtin_ctzll" (uint64_t bits) nogil
+
+cdef enum:
+    MAX_CLASSES = 128
+    MAX_RULES = 256
+    RULE_WORDS = MAX_RULES >> 6
+    NO_PORT = 65536  # the port of a packet that has none; only a rule with no ports accepts it
+    FRAGMENT_SLOTS = 256
+
+
+cpdef enum Policy:
+    ALL_MEDIA = 0
+    BEST_RATE
+    LEAST_LOSS
+
+cdef enum:
+    POLICIES = 3
+
+
+cdef struct RuleSet:
+    uint64_t words[RULE_WORDS]
+
+
+cdef struct FirstFragment:
+    uint64_t addresses
+    uint32_t datagram  # protocol and identification
+    uint8_t traffic_class
+
+
+@cython.final
+cdef class Field:
+    cdef Ranges table
+    cdef RuleSet* sets
+
+    def __cinit__(self, list spans_of_rules):
+        cdef uint32_t rule
+        spans = [
+            (first, last, index)
+            for index, accepted in enumerate(spans_of_rules)
+            for first, last in accepted or [(0, 0xffffffff)]
+        ]
+        steps = covering(spans)
+        self.sets = <RuleSet*>allocate(len(steps), sizeof(RuleSet))
+        for index, (_, rules) in enumerate(steps):
+            for rule in rules:
+                self.sets[index].words[rule // 64] |= <uint64_t>1 << (rule % 64)
+        self.table = Ranges([(start, index) for index, (start, _) in enumerate(steps)])
+
+    def __dealloc__(self):
+        free(self.sets)
+
+    cdef inline void narrow(self, RuleSet* rules, uint32_t value) noexcept nogil:
+        cdef const RuleSet* accepting = &self.sets[self.table.find(value)]
+        cdef int word
+        for word in range(RULE_WORDS):
+            rules.words[word] &= accepting.words[word]
+
+
+@cython.final
+cdef class Classifier:
+    """Built from each class's policy, and the rules. Class 0 takes what no rule matches."""
+
+    cdef Field dscp, protocol, source, destination, source_port, destination_port
+    cdef uint8_t class_of_rule[MAX_RULES]
+    cdef Policy policies[MAX_CLASSES]
+    cdef FirstFragment first_fragments[FRAGMENT_SLOTS]
+
+    def __cinit__(self, list policies, list rules):
+        if not 0 < len(policies) <= MAX_CLASSES or len(rules) > MAX_RULES:
+            raise ValueError("too many classes or rules")
+        for index, policy in enumerate(policies):
+            self.policies[index] = Policy(policy)
+        for index, rule in enumerate(rules):
+            if not 0 <= rule.traffic_class < len(policies):
+                raise ValueError("a rule names no class")
+            self.class_of_rule[index] = rule.traffic_class
+        self.dscp = Field([rule.dscp for rule in rules])
+        self.protocol = Field([rule.protocol for rule in rules])
+        self.source = Field([rule.source for rule in rules])
+        self.destination = Field([rule.destination for rule in rules])
+        self.source_port = Field([rule.source_port for rule in rules])
+        self.destination_port = Field([rule.destination_port for rule in rules])
+
+    def classify(self, bytearray data):
+        """The class of one IP packet."""
+        cdef Packet packet
+        if parse(&packet, data, len(data), False):
+            raise ValueError("not an IPv4 packet")
+        return self.class_of(&packet)
+
+    cdef uint8_t class_of(self, const Packet* packet) noexcept nogil:
+        cdef uint64_t addresses
+        cdef uint32_t datagram
+        cdef FirstFragment* first
+        if not is_fragment(packet):
+            return self.match(packet)
+
+        # Later fragments have no ports, and must travel as their first fragment did.
+        addresses = load64(packet.ip + IP_SOURCE)
+        datagram = <uint32_t>protocol_of(packet) << 16 | load16(packet.ip + IP_ID)
+        first = &self.first_fragments[(datagram + fold(addresses)) % FRAGMENT_SLOTS]
+        if not fragment_offset(packet):
+            first[0] = FirstFragment(addresses, datagram, self.match(packet))
+        if first.addresses == addresses and first.datagram == datagram:
+            return first.traffic_class
+        return self.match(packet)
+
+    cdef uint8_t match(self, const Packet* packet) noexcept nogil:
+        cdef uint32_t source_port = NO_PORT, destination_port = NO_PORT
+        cdef RuleSet rules
+        cdef int word
+        if protocol_of(packet) in (TCP, UDP, UDP_LITE, DCCP, SCTP):
+            if not fragment_offset(packet) and payload_length(packet) >= PORTS:
+                source_port = load16(payload_of(packet) + SOURCE_PORT)
+                destination_port = load16(payload_of(packet) + DESTINATION_PORT)
+        memset(&rules, 0xff, sizeof(rules))
+        self.dscp.narrow(&rules, packet.ip[IP_TOS] >> 2)
+        self.protocol.narrow(&rules, protocol_of(packet))
+        self.source.narrow(&rules, source_of(packet))
+        self.destination.narrow(&rules, destination_of(packet))
+        self.source_port.narrow(&rules, source_port)
+        self.destination_port.narrow(&rules, destination_port)
+        for word in range(RULE_WORDS):
+            if rules.words[word]:
+                return self.class_of_rule[64 * word + lowest_bit(rules.words[word])]
+        return 0

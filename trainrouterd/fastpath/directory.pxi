@@ -1,0 +1,72 @@
+# The train as this car sees it, in the form that routing needs.
+#
+# Only the car where a packet sets out looks a formation up, to refuse an absent one at once and to
+# note which formation was meant. The cars on the way go by the sign of the relative number.
+
+cdef enum:
+    MAX_RELATIVE = 63
+    RELATIVE_NUMBERS = 2 * MAX_RELATIVE + 1
+    CAR_NUMBERS = 256
+    CAR_BITMAP = 32  # bytes, with a bit for each car number
+    LOW = -1
+    HIGH = 1
+    HERE = 0
+
+
+cdef inline uint8_t car_of(uint32_t address) noexcept nogil:
+    return <uint8_t>(address >> 8)
+
+
+@cython.final
+cdef class Directory:
+    """Built from the address of this car's router, such as 10.64.2.1."""
+
+    cdef uint32_t router
+    cdef uint32_t tags[RELATIVE_NUMBERS]  # who holds each relative number; 0 for nobody
+    cdef uint8_t cars[RELATIVE_NUMBERS][CAR_BITMAP]
+    cdef int8_t sides[CAR_NUMBERS]  # for the cars of our own formation
+
+    def __cinit__(self, uint32_t router):
+        self.router = router
+
+    def add_formation(self, int relative, uint32_t tag, cars):
+        """List a formation. Our own has its cars in order, from the low end."""
+        cdef uint8_t car
+        cdef int8_t side = LOW
+        if abs(relative) > MAX_RELATIVE or not tag:
+            raise ValueError("a formation needs a relative number within 63, and a tag")
+        self.tags[relative + MAX_RELATIVE] = tag
+        for car in cars:
+            self.cars[relative + MAX_RELATIVE][car // 8] |= 1 << (car % 8)
+            if relative == 0 and car == car_of(self.router):
+                side = HIGH
+            elif relative == 0:
+                self.sides[car] = side
+
+    cdef inline int32_t relative(self, uint32_t address) noexcept nogil:
+        return <int32_t>(address >> 16) - <int32_t>(self.router >> 16)
+
+    cdef inline bint on_board(self, uint32_t address) noexcept nogil:
+        return -MAX_RELATIVE <= self.relative(address) <= MAX_RELATIVE
+
+    cdef inline bint in_this_car(self, uint32_t address) noexcept nogil:
+        return address >> 8 == self.router >> 8
+
+    cdef inline uint32_t own_tag(self) noexcept nogil:
+        return self.tags[MAX_RELATIVE]
+
+    cdef inline Drop look_up(self, uint32_t address, uint32_t* tag) noexcept nogil:
+        """Find the formation that now holds an on-board address."""
+        cdef int32_t index = self.relative(address) + MAX_RELATIVE
+        cdef uint8_t car = car_of(address)
+        tag[0] = self.tags[index]
+        if not tag[0]:
+            return NO_FORMATION
+        return PASS if self.cars[index][car // 8] & 1 << (car % 8) else NO_CAR
+
+    cdef inline int32_t side_toward(self, uint32_t address) noexcept nogil:
+        """LOW or HIGH; HERE for this car, and for a car that our formation lacks."""
+        cdef int32_t relative = self.relative(address)
+        if relative:
+            return HIGH if relative > 0 else LOW
+        return self.sides[car_of(address)]

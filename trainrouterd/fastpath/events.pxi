@@ -1,0 +1,71 @@
+# What one cycle has for Python: control datagrams, and news that an idle link carries traffic.
+
+cdef enum:
+    MAX_EVENTS = 256
+    EVENT_BYTES = 1 << 18
+
+
+cdef enum EventKind:
+    PORT_CONTROL
+    SESSION_CONTROL
+    SESSION_TRAFFIC
+
+
+cdef struct Event:
+    EventKind kind
+    PyObject* target  # no Python runs between queueing and `take`, so it stays alive
+    uint32_t start, length
+    Endpoint sender
+    int64_t stamp_ns
+
+
+@cython.final
+cdef class Events:
+    cdef Event queue[MAX_EVENTS]
+    cdef uint8_t* data
+    cdef uint32_t count, used
+
+    def __cinit__(self):
+        self.data = <uint8_t*>allocate(EVENT_BYTES, 1)
+
+    def __dealloc__(self):
+        free(self.data)
+
+    cdef Drop add(
+        self, EventKind kind, PyObject* target, uint8_t* data, uint32_t length, Received* received
+    ) noexcept nogil:
+        if self.count == MAX_EVENTS or self.used + length > EVENT_BYTES:
+            return CONTROL_QUEUE_FULL
+        self.queue[self.count] = Event(
+            kind, target, self.used, length, received.sender, received.stamp_ns
+        )
+        memcpy(self.data + self.used, data, length)
+        self.count += 1
+        self.used += length
+        return PASS
+
+    cdef inline void notice_traffic(self, Session session) noexcept nogil:
+        if session.watching and self.count < MAX_EVENTS:
+            session.watching = False
+            self.queue[self.count].kind = SESSION_TRAFFIC
+            self.queue[self.count].target = <PyObject*>session
+            self.count += 1
+
+    cdef list take(self):
+        """Empty the queue into (handler, arguments) pairs."""
+        cdef Event* event
+        cdef uint32_t index, count = self.count
+        self.count = self.used = 0
+        calls = []
+        for index in range(count):
+            event = &self.queue[index]
+            if event.kind == SESSION_TRAFFIC:
+                calls.append(((<Session>event.target).on_traffic, ()))
+                continue
+            data = self.data[event.start:event.start + event.length]
+            if event.kind == SESSION_CONTROL:
+                calls.append(((<Session>event.target).on_control, (data, event.stamp_ns)))
+            else:
+                sender = from_endpoint(&event.sender)
+                calls.append(((<Port>event.target).on_control, (data, sender)))
+        return calls

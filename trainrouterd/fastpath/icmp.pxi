@@ -1,0 +1,65 @@
+# Tells a sender why its packet was refused (RFC 1812, section 4.3).
+
+cdef enum:
+    ERROR_LENGTH = 576
+    ERROR_TOS = 0xc0
+    INITIAL_TTL = 64
+    ERRORS_PER_S = 1000
+    ERROR_BURST = 100
+
+    # Type and code, as they lie in the header
+    NET_UNREACHABLE = ICMP_UNREACHABLE << 8 | 0
+    HOST_UNREACHABLE = ICMP_UNREACHABLE << 8 | 1
+    FRAGMENTATION_NEEDED = ICMP_UNREACHABLE << 8 | 4
+
+
+cdef inline uint32_t error_for(Drop reason) noexcept nogil:
+    """The ICMP type and code that report a drop, or 0 if it is silent."""
+    if reason in (NO_ROUTE, NO_FORMATION, NO_MEDIUM):
+        return NET_UNREACHABLE
+    if reason == NO_CAR:
+        return HOST_UNREACHABLE
+    return FRAGMENTATION_NEEDED if reason == TOO_BIG else 0
+
+
+@cython.final
+cdef class ErrorWriter:
+    cdef uint8_t buffer[ERROR_LENGTH]
+    cdef uint32_t router
+    cdef Rate rate
+    cdef Tokens tokens
+
+    def __cinit__(self, uint32_t router):
+        self.router = router
+        self.rate = Rate(<double>ERRORS_PER_S, <double>ERROR_BURST, False)
+
+    cdef bint write(
+        self, Packet* error, Packet* refused, Drop reason, uint32_t mtu, int64_t now_ns
+    ) noexcept nogil:
+        """Build the error about `refused`, unless none may be sent."""
+        cdef uint8_t* icmp = self.buffer + IP_HEADER
+        cdef uint32_t quoted = min(refused.length, <uint32_t>ERROR_LENGTH - IP_HEADER - ICMP_HEADER)
+        if not error_for(reason) or fragment_offset(refused) or is_icmp_error(refused):
+            return False
+        if not is_unicast(source_of(refused)) or not is_unicast(destination_of(refused)):
+            return False
+        if not take_tokens(&self.tokens, &self.rate, 1, now_ns):
+            return False
+
+        finish_checksum(refused)
+        memset(self.buffer, 0, IP_HEADER + ICMP_HEADER)
+        store16(icmp + ICMP_TYPE, error_for(reason))
+        if reason == TOO_BIG:
+            store16(icmp + ICMP_MTU, mtu)
+        memcpy(icmp + ICMP_HEADER, refused.ip, quoted)
+        set_checksum(icmp, ICMP_HEADER + quoted, ICMP_CHECKSUM)
+
+        self.buffer[0] = IP_PLAIN
+        self.buffer[IP_TOS] = ERROR_TOS
+        self.buffer[IP_TTL] = INITIAL_TTL
+        self.buffer[IP_PROTOCOL] = ICMP
+        store32(self.buffer + IP_SOURCE, self.router)
+        store32(self.buffer + IP_DESTINATION, source_of(refused))
+        error[0] = Packet(self.buffer, 0, IP_HEADER, False)
+        set_length(error, IP_HEADER + ICMP_HEADER + quoted)
+        return True

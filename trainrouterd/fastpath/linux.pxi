@@ -1,0 +1,96 @@
+# The parts of the Linux API that Cython does not declare, and two small wrappers.
+
+cdef extern from "<netinet/in.h>" nogil:
+    enum:
+        AF_INET6
+        IPPROTO_IPV6
+        IPV6_PKTINFO
+
+    struct in6_addr:
+        uint8_t s6_addr[16]
+
+    struct sockaddr_in6:
+        uint16_t sin6_family
+        uint16_t sin6_port
+        in6_addr sin6_addr
+
+    struct in6_pktinfo:
+        in6_addr ipi6_addr
+        unsigned int ipi6_ifindex
+
+    uint16_t htons(uint16_t value)
+    uint16_t ntohs(uint16_t value)
+
+cdef extern from "<netinet/udp.h>" nogil:
+    enum:
+        SOL_UDP
+        UDP_SEGMENT
+        UDP_GRO
+
+cdef extern from "<sys/socket.h>" nogil:
+    enum:
+        SOL_SOCKET
+        SCM_TIMESTAMPNS
+        MSG_DONTWAIT
+
+    struct msghdr:
+        void* msg_name
+        unsigned int msg_namelen
+        iovec* msg_iov
+        size_t msg_iovlen
+        void* msg_control
+        size_t msg_controllen
+
+    struct mmsghdr:
+        msghdr msg_hdr
+        unsigned int msg_len
+
+    struct cmsghdr:
+        size_t cmsg_len
+        int cmsg_level
+        int cmsg_type
+
+    cmsghdr* CMSG_FIRSTHDR(msghdr* message)
+    cmsghdr* CMSG_NXTHDR(msghdr* message, cmsghdr* previous)
+    uint8_t* CMSG_DATA(cmsghdr* control)
+    size_t CMSG_LEN(size_t length)
+    size_t CMSG_SPACE(size_t length)
+    ssize_t sendmsg(int fd, const msghdr* message, int flags)
+    int recvmmsg(int fd, mmsghdr* messages, unsigned int count, int flags, timespec* timeout)
+
+cdef extern from "<linux/virtio_net.h>" nogil:
+    enum:
+        VIRTIO_NET_HDR_F_NEEDS_CSUM
+        VIRTIO_NET_HDR_GSO_NONE
+        VIRTIO_NET_HDR_GSO_TCPV4
+
+    struct virtio_net_hdr:
+        uint8_t flags
+        uint8_t gso_type
+        uint16_t hdr_len
+        uint16_t gso_size
+        uint16_t csum_start
+        uint16_t csum_offset
+
+cdef enum:
+    VIRTIO_GSO_UDP_L4 = 5  # Linux 6.2; older headers lack the name
+    MAX_SEGMENTS = 64  # the most that every kernel takes in one offloaded send
+    NS_PER_S = 1000000000
+
+
+cdef inline int64_t to_ns(const timespec* time) noexcept nogil:
+    return <int64_t>time.tv_sec * NS_PER_S + time.tv_nsec
+
+
+cdef inline int64_t monotonic_ns() noexcept nogil:
+    cdef timespec time
+    clock_gettime(CLOCK_MONOTONIC, &time)
+    return to_ns(&time)
+
+
+cdef void* allocate(size_t count, size_t size) except NULL:
+    """Zeroed memory, which takes up no RAM until it is used."""
+    cdef void* memory = calloc(count or 1, size)
+    if memory == NULL:
+        raise MemoryError
+    return memory

@@ -1,0 +1,261 @@
+# The one pipeline, for every role. Its functions follow the packet:
+#
+#   read a batch → open, drop duplicates → check source → route → classify → choose media
+#                → per-source bucket → rewrite → seal → write a batch
+#
+# A cycle serves one ready descriptor, reads the clock once, and leaves nothing queued behind it.
+
+cdef enum:
+    # A cycle ends at either bound, so that no descriptor starves the others.
+    LOCAL_BATCH = 64
+    LOCAL_BATCH_BYTES = 1 << 18
+    FRAME_ROOM = MAX_PACKET + 64
+
+
+@cython.final
+cdef class Pipeline:
+    """`router` is the address that ICMP errors come from."""
+
+    cdef readonly Drops drops
+    cdef readonly Sessions sessions
+    cdef readonly LocalPort local
+    cdef readonly CarPort low, high
+    cdef Directory directory  # None on the ground
+    cdef Classifier classifier
+    cdef Routes routes
+
+    cdef PyObject* ports[MAX_PORTS]
+    cdef uint32_t port_count
+    cdef list owned
+    cdef Inbox inbox
+    cdef Events events
+    cdef ErrorWriter errors
+    cdef uint8_t* frame
+    cdef int64_t now_ns
+    cdef uint32_t exceeded_mtu  # of the port that last said TOO_BIG
+
+    def __cinit__(self, LocalPort local not None, uint32_t router):
+        self.drops = local.drops
+        self.sessions = Sessions()
+        self.local = local
+        self.low, self.high = CarPort(self.drops, LOW), CarPort(self.drops, HIGH)
+        self.classifier = Classifier([BEST_RATE], [])
+        self.routes = Routes([])
+        self.inbox, self.events, self.errors = Inbox(), Events(), ErrorWriter(router)
+        self.frame = <uint8_t*>allocate(FRAME_ROOM, 1)
+        self.owned = []
+        for port in (self.local, self.low, self.high):
+            self.add_port(port)
+
+    def __dealloc__(self):
+        free(self.frame)
+
+    def add_port(self, Port port not None):
+        if self.port_count == MAX_PORTS:
+            raise ValueError("too many ports")
+        self.owned.append(port)
+        self.ports[self.port_count] = <PyObject*>port
+        self.port_count += 1
+
+    def set_directory(self, Directory directory not None):
+        self.directory = directory
+
+    def set_classifier(self, Classifier classifier not None):
+        self.classifier = classifier
+
+    def set_routes(self, Routes routes not None):
+        self.routes = routes
+
+    def poll(self, Port port not None):
+        """Run one cycle for a port. Return how many reads it made."""
+        cdef bint local = port is self.local, inter_car = isinstance(port, CarPort)
+        cdef uint32_t index, reads
+        with nogil:
+            self.now_ns = monotonic_ns()
+            reads = self.read_local() if local else self.read_socket(port, inter_car)
+            for index in range(self.port_count):
+                if (<Port>self.ports[index]).unflushed:
+                    (<Port>self.ports[index]).flush()
+        if self.events.count:
+            for handler, arguments in self.events.take():
+                if handler is not None:
+                    handler(*arguments)
+        return reads
+
+    # Reading
+
+    cdef uint32_t read_local(self) noexcept nogil:
+        cdef virtio_net_hdr offload
+        cdef ssize_t size, total = 0
+        cdef uint32_t reads = 0
+        while reads < LOCAL_BATCH and total < LOCAL_BATCH_BYTES:
+            size = self.local.read(self.frame, FRAME_ROOM, &offload)
+            if size < 0:
+                break
+            self.drops.note(self.from_local(self.frame, size, &offload))
+            reads += 1
+            total += size
+        return reads
+
+    cdef uint32_t read_socket(self, Port port, bint inter_car) noexcept nogil:
+        cdef int index, reads = self.inbox.fill(port.fd)
+        cdef Received received
+        cdef uint32_t size
+        for index in range(reads):
+            self.inbox.take(index, &received)
+            while True:
+                size = min(received.segment_size, received.length)
+                if inter_car:
+                    self.drops.note(self.from_car(<CarPort>port, size, &received))
+                else:
+                    self.drops.note(self.from_medium(port, size, &received))
+                received.data += size
+                received.length -= size
+                if not received.length:
+                    break
+        return reads
+
+    # Opening, and checking the source
+
+    cdef Drop from_local(self, uint8_t* ip, uint32_t size, virtio_net_hdr* offload) noexcept nogil:
+        cdef Segments segments
+        cdef Packet packet
+        cdef Drop reason = open_segments(&segments, ip, size, offload)
+        if reason:
+            return reason
+        if self.directory is not None:
+            if not self.directory.in_this_car(source_of(&segments.whole)):
+                return SPOOFED_SOURCE
+            if self.directory.in_this_car(destination_of(&segments.whole)):
+                return WRONG_WAY  # the kernel has lost its route to the LAN
+        while next_segment(&segments, &packet):
+            self.set_out(&packet)
+        return PASS
+
+    cdef Drop from_car(self, CarPort port, uint32_t size, Received* received) noexcept nogil:
+        cdef uint8_t* datagram = received.data
+        cdef Packet packet
+        cdef Journey journey
+        cdef Drop reason
+        if self.directory is None or not is_link_local(&received.sender.address):
+            return SPOOFED_SOURCE
+        if size <= CAR_AT_KIND:
+            return MALFORMED
+        if datagram[CAR_AT_KIND] == CAR_HELLO:  # of any version, so that Python can report it
+            return self.events.add(PORT_CONTROL, <PyObject*>port, datagram, size, received)
+        if datagram[CAR_AT_VERSION] != CAR_VERSION:
+            return UNKNOWN_VERSION
+        reason = port.unwrap(datagram, size, &received.sender, &packet, &journey)
+        if reason:
+            return reason
+        if port.coupling is not None and not self.lies_beyond(port, source_of(&packet)):
+            return SPOOFED_SOURCE
+        if not self.directory.on_board(destination_of(&packet)):
+            return MISADDRESSED
+        self.refuse(&packet, self.along_train(&packet, &journey))
+        return PASS
+
+    cdef inline bint lies_beyond(self, CarPort coupling, uint32_t address) noexcept nogil:
+        return 0 < coupling.side * self.directory.relative(address) <= MAX_RELATIVE
+
+    cdef Drop from_medium(self, Port port, uint32_t size, Received* received) noexcept nogil:
+        cdef uint8_t* datagram = received.data
+        cdef PyObject* session
+        if size <= LINK_AT_KIND:
+            return MALFORMED
+        if datagram[LINK_AT_KIND] == LINK_HANDSHAKE:  # of any version, as above
+            return self.events.add(PORT_CONTROL, <PyObject*>port, datagram, size, received)
+        if datagram[LINK_AT_VERSION] != LINK_VERSION:
+            return UNKNOWN_VERSION
+        if datagram[LINK_AT_KIND] != LINK_SEALED or size < LINK_HEADER + TEXT_HEADER + TAG_LENGTH:
+            return MALFORMED
+        session = self.sessions.find(load32(datagram + LINK_AT_SESSION))
+        if session == NULL or (<Session>session).port is not port:
+            return UNKNOWN_SESSION
+        return self.from_session(<Session>session, size, received)
+
+    cdef Drop from_session(self, Session session, uint32_t size, Received* received) noexcept nogil:
+        cdef uint8_t* text = received.data + LINK_HEADER
+        cdef uint32_t length = size - LINK_HEADER - TAG_LENGTH
+        cdef Packet packet
+        cdef Drop reason = session.open(received.data, size, &received.sender)
+        if reason:
+            return reason
+        if text[TEXT_AT_KIND] != TEXT_PACKET:
+            return self.events.add(
+                SESSION_CONTROL,
+                <PyObject*>session,
+                text + TEXT_AT_KIND,
+                length - TEXT_AT_KIND,
+                received,
+            )
+        session.packets_received += 1
+        self.events.notice_traffic(session)
+        reason = session.tunnel.receive(text, length, &packet)
+        if reason:
+            return reason
+        if self.directory is None:
+            return self.deliver(&packet)
+        if self.directory.on_board(source_of(&packet)):
+            return SPOOFED_SOURCE
+        self.set_out(&packet)
+        return PASS
+
+    # Routing
+
+    cdef inline void set_out(self, Packet* packet) noexcept nogil:
+        self.refuse(packet, self.route(packet))
+
+    cdef Drop route(self, Packet* packet) noexcept nogil:
+        """Find the way for a packet that did not come along the train."""
+        cdef uint32_t destination = destination_of(packet)
+        cdef Journey journey = Journey(HERE, MAX_CAR_HOPS, 0)
+        cdef PyObject* tunnel
+        cdef Drop reason
+        if self.directory is not None and self.directory.on_board(destination):
+            reason = self.directory.look_up(destination, &journey.tag)
+            return reason if reason else self.along_train(packet, &journey)
+        tunnel = self.routes.find(destination)
+        if tunnel == NULL or not is_unicast(destination):
+            return NO_ROUTE
+        return self.into_tunnel(<Tunnel>tunnel, packet)
+
+    cdef Drop along_train(self, Packet* packet, const Journey* journey) noexcept nogil:
+        cdef uint32_t destination = destination_of(packet)
+        cdef int32_t side = self.directory.side_toward(destination)
+        if not self.directory.relative(destination) and journey.tag != self.directory.own_tag():
+            return STALE_TOPOLOGY
+        if side == HERE:
+            return self.deliver(packet) if self.directory.in_this_car(destination) else NO_CAR
+        if side == journey.came_from:
+            return WRONG_WAY
+        if side == LOW:
+            self.exceeded_mtu = self.low.mtu
+            return self.low.send(packet, journey, self.now_ns)
+        self.exceeded_mtu = self.high.mtu
+        return self.high.send(packet, journey, self.now_ns)
+
+    cdef inline Drop into_tunnel(self, Tunnel tunnel, Packet* packet) noexcept nogil:
+        cdef uint8_t traffic_class = self.classifier.class_of(packet)
+        cdef Policy policy = self.classifier.policies[traffic_class]
+        self.exceeded_mtu = tunnel.mtu
+        return tunnel.send(packet, traffic_class, policy, self.events, self.now_ns)
+
+    cdef inline Drop deliver(self, Packet* packet) noexcept nogil:
+        if not self.local.allows(source_of(packet), packet.length, self.now_ns):
+            return OVER_LIMIT
+        self.local.send(packet)
+        return PASS
+
+    cdef inline void refuse(self, Packet* packet, Drop reason) noexcept nogil:
+        """Count a routed packet's drop, if it was one, and tell its sender."""
+        cdef Packet error
+        if not reason:
+            return
+        self.drops.note(reason)
+        if not self.errors.write(&error, packet, reason, self.exceeded_mtu, self.now_ns):
+            return
+        if self.directory is None:
+            self.drops.note(self.deliver(&error))
+        else:
+            self.drops.note(self.route(&error))

@@ -1,0 +1,51 @@
+"""The plain values that Python hands to the fast path, and gets back from it."""
+
+from collections.abc import Sequence
+from ipaddress import IPv4Address, IPv4Network, IPv6Address
+from typing import NamedTuple, Self
+
+Span = tuple[int, int]
+"""First and last, both included."""
+
+
+def span_of(network: IPv4Network) -> Span:
+    return int(network.network_address), int(network.broadcast_address)
+
+
+class Endpoint(NamedTuple):
+    """The other end of a UDP exchange. IPv4 addresses are in their IPv6-mapped form."""
+
+    address: bytes
+    port: int
+    local: bytes = bytes(16)
+    """Our address that it wrote to, where that matters."""
+
+    @classmethod
+    def at(cls, address: IPv4Address | IPv6Address, port: int) -> Self:
+        if isinstance(address, IPv4Address):
+            address = IPv6Address(f"::ffff:{address}")
+        return cls(address.packed, port)
+
+    def __str__(self) -> str:
+        address = IPv6Address(self.address)
+        return f"{address.ipv4_mapped or f'[{address}]'}:{self.port}"
+
+
+class ClassRule(NamedTuple):
+    """Matches a packet if each field that has spans is within one of them."""
+
+    traffic_class: int
+    dscp: Sequence[Span] = ()
+    protocol: Sequence[Span] = ()
+    source: Sequence[Span] = ()
+    destination: Sequence[Span] = ()
+    source_port: Sequence[Span] = ()
+    destination_port: Sequence[Span] = ()
+
+
+class LimitRule(NamedTuple):
+    sources: Span
+    per_s: float
+    burst: float
+    in_bits: bool
+    """The unit of `per_s` and `burst`: bits, or else packets."""

@@ -1,0 +1,167 @@
+"""Rules that involve more than one setting."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+from trainrouterd.config.models import Config
+from trainrouterd.config.wording import suggestion
+from trainrouterd.errors import Key, SettingError
+
+Faults = Iterator[SettingError]
+
+MAX_SOCKET_PATH = 107
+BLOCK_PREFIXES = range(16, 24)
+
+
+def check(config: Config) -> Faults:
+    yield from _car(config) if config.role == "car" else _ground(config)
+    yield from _interfaces(config)
+    yield from _media(config)
+    yield from _classes(config)
+    yield from _limits(config)
+    if len(bytes(config.control_socket)) > MAX_SOCKET_PATH:
+        yield SettingError(
+            ("control_socket",), f"a socket's path has at most {MAX_SOCKET_PATH} bytes; shorten it"
+        )
+
+
+def _car(config: Config) -> Faults:
+    if config.blocks:
+        yield SettingError(("blocks",), "the ground router gives out blocks; remove this table")
+    if config.local.address:
+        yield SettingError(
+            ("local", "address"), "a car's address follows from its number; remove it"
+        )
+    if config.media and not config.ritp.routes:
+        yield SettingError(
+            ("ritp", "routes"),
+            'nothing would use the media; list the ground\'s networks, as in "198.51.100.0/24"',
+        )
+    if config.ritp.routes and not config.media:
+        yield SettingError(("ritp", "routes"), "no medium leads to the ground; add [media.NAME]")
+    if not config.formation:
+        yield SettingError(("formation",), "a car needs a [formation] table with name and car")
+        return
+    if config.formation.first_byte == 127:
+        yield SettingError(("formation", "first_byte"), "127 is the loopback range; use another")
+    for index, route in enumerate(config.ritp.routes):
+        if any(route.subnet_of(own) for own in config.formation.plan.networks()):
+            yield SettingError(
+                ("ritp", "routes", index),
+                f"{route} is on board; move the plan with formation.first_byte or formation.offset",
+            )
+
+
+def _ground(config: Config) -> Faults:
+    if config.formation:
+        yield SettingError(
+            ("formation",), 'only a car has a formation; remove it, or set role = "car"'
+        )
+    if config.ritp.routes:
+        yield SettingError(("ritp", "routes"), "the ground routes by [blocks]; remove this key")
+    if not config.local.address:
+        yield SettingError(("local", "address"), "give this router's address on the ground's LAN")
+    if not config.media:
+        yield SettingError(
+            ("media",), "no train could connect; add [media.NAME] with listen = 4780"
+        )
+    for name, block in config.blocks.items():
+        if block.prefixlen not in BLOCK_PREFIXES:
+            yield SettingError(
+                ("blocks", name),
+                "a block is from /16 to /23; a /22 covers cars 1 to 3, a /20 1 to 15",
+            )
+        elif config.local.address and config.local.address in block:
+            yield SettingError(
+                ("blocks", name), f"{block} holds this router's own address; move it"
+            )
+    by_address = sorted(config.blocks.items(), key=lambda item: item[1])
+    for (other, earlier), (name, block) in pairwise(by_address):
+        if block.overlaps(earlier):
+            yield SettingError(("blocks", name), f"{block} overlaps {other}'s {earlier}; move one")
+
+
+def _interfaces(config: Config) -> Faults:
+    uses: dict[Key, str | None] = {("local", "device"): config.local.device}
+    if config.formation:
+        uses["formation", "low"] = config.formation.low
+        uses["formation", "high"] = config.formation.high
+    taken: dict[str, Key] = {}
+    for key, interface in uses.items():
+        if interface and taken.setdefault(interface, key) != key:
+            yield _taken(key, interface, taken[interface])
+    for name, medium in config.media.items():  # media may share an interface with each other
+        if medium.interface in taken:
+            yield _taken(("media", name, "interface"), medium.interface, taken[medium.interface])
+
+
+def _taken(key: Key, interface: str, owner: Key) -> SettingError:
+    return SettingError(
+        key, f"{interface} is already {owner[0]}.{owner[1]}; name another interface"
+    )
+
+
+def _media(config: Config) -> Faults:
+    if config.media and not config.trust:
+        yield SettingError(
+            ("trust",), "media are always sealed; add [trust] with ca, certificate and key"
+        )
+    car = config.role == "car"
+    needed = ("interface", "connect") if car else ("listen",)
+    foreign = ("listen",) if car else ("connect", "metered", "probe_budget")
+    for name, medium in config.media.items():
+        if name in ("local", "low", "high"):
+            yield SettingError(("media", name), f'"{name}" is the name of a port; choose another')
+        for key in needed:
+            if key not in medium.model_fields_set:
+                yield SettingError(
+                    ("media", name, key), f"a {config.role}'s medium needs it; add it"
+                )
+        for key in foreign:
+            if key in medium.model_fields_set:
+                yield SettingError(
+                    ("media", name, key),
+                    "it belongs in the file at the link's other end; remove it",
+                )
+
+
+def _classes(config: Config) -> Faults:
+    catch_all = None
+    for name, rules in config.classes.items():
+        if catch_all:
+            yield SettingError(
+                ("classes", name), f"never reached: {catch_all} matches everything, so put it last"
+            )
+        elif rules.matches_everything:
+            catch_all = name
+        if rules.port and (rules.source_port or rules.destination_port):
+            yield SettingError(
+                ("classes", name, "port"),
+                "give port, or source_port and destination_port, not both",
+            )
+        if rules.mode == "duplicate" and "prefer" in rules.model_fields_set:
+            yield SettingError(
+                ("classes", name, "prefer"), "a duplicated class uses every medium; remove it"
+            )
+
+
+def _limits(config: Config) -> Faults:
+    seen = set()
+    ports = config.port_names
+    for index, limit in enumerate(config.limits):
+        for port in limit.port:
+            if port not in ports:
+                yield SettingError(
+                    ("limits", index, "port"),
+                    f'there is no port "{port}"; {suggestion(port, ports)}',
+                )
+            elif (port, limit.source) in seen:
+                yield SettingError(
+                    ("limits", index, "source"), f"{limit.source} has a limit on {port} already"
+                )
+            seen.add((port, limit.source))
+        if limit.burst and limit.burst.in_bits != limit.rate.in_bits:
+            example = "64 kB" if limit.rate.in_bits else "20 packets"
+            yield SettingError(
+                ("limits", index, "burst"), f'count it as the rate does, as in "{example}"'
+            )

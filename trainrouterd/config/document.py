@@ -1,0 +1,152 @@
+"""A TOML file as people save it, and the line on which each of its keys stands."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from trainrouterd.errors import Key, SettingError, UserError
+
+MAX_BYTES = 1 << 20
+MAX_STATEMENT_LINES = 200  # past this we stop looking for lines; the errors are still reported
+
+_UNREADABLE = "\N{REPLACEMENT CHARACTER}"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOKALIKES = {
+    "[\u201c\u201d\u2018\u2019\u201e]": 'the line has curly quotes; use straight ones (")',
+    "\u3000": "the line has a full-width space; use an ordinary one",
+    "[\u00a0\u200b\u202f\ufeff]": "the line has a no-break or invisible space; retype it",
+    "[\uff01-\uff5e]": "the line has full-width letters or signs; retype them as ASCII",
+    _UNREADABLE: "the file is not UTF-8; save it as UTF-8",
+    r"=\s*(?!true|false)[^\s\"'\[{]*[^\s\d\"'\[{]": 'text needs quotes, as in key = "value"',
+}
+
+
+class Document:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._text = self._read()
+        self.data = self._parse()
+        if unreadable := [key for key, text in _texts(self.data, ()) if _UNREADABLE in text]:
+            raise self.error([SettingError(key, _LOOKALIKES[_UNREADABLE]) for key in unreadable])
+
+    def error(self, faults: list[SettingError]) -> UserError:
+        """One error that lists each fault with its file, line and key."""
+        found = sorted(
+            (self._line_of(fault.key), self._spell(fault.key), str(fault)) for fault in faults
+        )
+        return UserError(
+            "\n".join(f"{self.path}:{line}: {key}: {text}" for line, key, text in found)
+        )
+
+    def _read(self) -> str:
+        try:
+            with self.path.open("rb") as file:
+                data = file.read(MAX_BYTES + 1)
+        except OSError as error:
+            raise UserError(f"{self.path}: cannot read it: {error.strerror}") from None
+        if len(data) > MAX_BYTES:
+            raise UserError(f"{self.path}: larger than 1 MiB; is this the right file?")
+        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+        # Bytes in another encoding, such as Shift_JIS, do no harm in a comment.
+        text = data.decode(encoding, errors="replace")
+        if "\0" in text:
+            raise UserError(f"{self.path}: not text, or UTF-16 with no mark; save it as UTF-8")
+        return re.sub(r"\r+\n?", "\n", text).removesuffix("\x1a")
+
+    def _parse(self) -> dict[str, Any]:
+        try:
+            return tomllib.loads(self._text)
+        except RecursionError:
+            raise UserError(f"{self.path}: nested too deeply; is this the right file?") from None
+        except ValueError as error:
+            lines = self._text.rstrip("\n").split("\n")
+            what, _, where = str(error).partition(" (at ")
+            at = re.match(r"line (\d+)", where)
+            number = min(int(at[1]), len(lines)) if at else len(lines)
+            line = lines[number - 1].partition("#")[0]
+            hints = (hint for pattern, hint in _LOOKALIKES.items() if re.search(pattern, line))
+            if what.startswith(("Cannot overwrite", "Cannot declare")):
+                hint = "it is given twice; remove one"
+            else:
+                hint = next(hints, "check its quotes, brackets and = sign")
+            raise UserError(
+                f"{self.path}:{number}: {line.strip()[:60]!r}: {what}; {hint}"
+            ) from None
+
+    def _line_of(self, key: Key) -> int:
+        """The key's own line or, if it is absent, that of the nearest table round it."""
+        prefixes = (key[:length] for length in range(len(key), 0, -1))
+        return next((self._lines[prefix] for prefix in prefixes if prefix in self._lines), 1)
+
+    @staticmethod
+    def _spell(key: Key) -> str:
+        """Leave out list positions: the line number says which entry is meant."""
+        return ".".join(p if p.isprintable() else repr(p) for p in key if isinstance(p, str))
+
+    @cached_property
+    def _lines(self) -> dict[Key, int]:
+        lines: dict[Key, int] = {}
+        entries: dict[Key, int] = {}  # the latest index in each array of tables
+        table: Key = ()
+        for number, source, parsed in _statements(self._text):
+            path = _only_path(parsed)
+            if source.startswith("["):
+                table = ()
+                for part in path:
+                    table += (entries[table], part) if table in entries else (part,)
+                if source.startswith("[["):
+                    entries[table] = entries.get(table, -1) + 1
+                    table += (entries[table],)
+                key = table
+            else:
+                key = table + path
+            for length in range(1, len(key) + 1):
+                lines.setdefault(key[:length], number)
+        return lines
+
+
+def _statements(text: str) -> Iterator[tuple[int, str, dict[str, Any]]]:
+    """Each header or assignment with its first line. tomllib tells where a long one ends."""
+    pending: list[str] = []
+    for number, line in enumerate(text.split("\n"), start=1):
+        pending.append(line)
+        source = "\n".join(pending).lstrip()
+        try:
+            parsed = tomllib.loads(source)
+        except tomllib.TOMLDecodeError:
+            if len(pending) > MAX_STATEMENT_LINES:
+                return
+            continue
+        if parsed:
+            yield number - len(pending) + 1, source, parsed
+        pending.clear()
+
+
+def _only_path(value: object) -> Key:
+    path: Key = ()
+    while isinstance(value, dict) and len(value) == 1:
+        [(name, value)] = value.items()
+        path += (name,)
+    return path
+
+
+def _texts(data: object, key: Key) -> Iterator[tuple[Key, str]]:
+    """Every string in the data, keys included."""
+    stack = [(key, data)]
+    while stack:
+        key, value = stack.pop()
+        if isinstance(value, str):
+            yield key, value
+        elif isinstance(value, list):
+            stack += [((*key, index), item) for index, item in enumerate(value)]
+        elif isinstance(value, dict):
+            stack += [((*key, name), part) for name, item in value.items() for part in (name, item)]

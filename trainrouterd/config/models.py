@@ -1,0 +1,146 @@
+"""The settings, table by table. docs/configuration.md explains each one."""
+
+from ipaddress import IPv4Address, IPv4Network
+from pathlib import Path
+from typing import Annotated, Literal, TypeVar
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+)
+
+from trainrouterd.addressing import MAX_RELATIVE, Plan
+from trainrouterd.config import DEFAULT_SOCKET, values
+from trainrouterd.config.values import Amount, SocketAddress
+
+MAX_MEDIA = 8
+MAX_CLASSES = 127
+
+T = TypeVar("T")
+
+
+def _as_list(value: object) -> object:
+    if value == []:
+        raise ValueError("the list is empty; give a value, or leave the key out")
+    return value if isinstance(value, list) else [value]
+
+
+def _beside_config(value: object, info: ValidationInfo) -> Path:
+    if not isinstance(value, str) or not value or "\0" in value:
+        raise ValueError("expected a path, in quotes")
+    return Path(info.context or "") / value
+
+
+OneOrMore = Annotated[list[T], BeforeValidator(_as_list)]
+File = Annotated[Path, PlainValidator(_beside_config)]
+Name = Annotated[str, PlainValidator(values.name)]
+Interface = Annotated[str, PlainValidator(values.interface)]
+Network = Annotated[IPv4Network, PlainValidator(values.network)]
+PortRange = Annotated[tuple[int, int], PlainValidator(values.port_range)]
+Mtu = Annotated[int, Field(ge=576, le=9000)]
+Role = Literal["car", "ground"]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+class Local(Table):
+    device: Interface = "train0"
+    mtu: Mtu = 1500
+    address: Annotated[IPv4Address, PlainValidator(values.address)] | None = None
+
+
+class Offloads(Table):
+    local: bool = True
+    udp_segment: bool = True
+    udp_gro: bool = True
+
+
+class Formation(Table):
+    name: Name
+    car: Annotated[int, Field(ge=1, le=255)]
+    low: Interface | None = None
+    high: Interface | None = None
+    port: Annotated[int, PlainValidator(values.port)] = 4781
+    first_byte: Annotated[int, Field(ge=1, le=223)] = Plan().first_byte
+    offset: Annotated[int, Field(ge=MAX_RELATIVE, le=255 - MAX_RELATIVE)] = Plan().offset
+
+    @property
+    def plan(self) -> Plan:
+        return Plan(self.first_byte, self.offset)
+
+
+class Trust(Table):
+    ca: File
+    certificate: File
+    key: File
+
+
+class Ritp(Table):
+    mtu: Mtu = 1400
+    routes: OneOrMore[Network] = []
+
+
+class Medium(Table):
+    interface: Interface | None = None
+    connect: Annotated[SocketAddress, PlainValidator(values.socket_address)] | None = None
+    listen: Annotated[SocketAddress, PlainValidator(values.listening_address)] | None = None
+    metered: bool = False
+    probe_budget: Annotated[float, PlainValidator(values.bit_rate)] | None = None
+
+
+class TrafficClass(Table):
+    mode: Literal["switch", "duplicate"] = "switch"
+    prefer: Literal["rate", "loss"] = "rate"
+    dscp: OneOrMore[Annotated[int, PlainValidator(values.dscp)]] = []
+    protocol: OneOrMore[Annotated[int, PlainValidator(values.protocol)]] = []
+    source: OneOrMore[Network] = []
+    destination: OneOrMore[Network] = []
+    port: OneOrMore[PortRange] = []
+    source_port: OneOrMore[PortRange] = []
+    destination_port: OneOrMore[PortRange] = []
+
+    @property
+    def matches_everything(self) -> bool:
+        return self.model_fields_set <= {"mode", "prefer"}
+
+
+class Limit(Table):
+    port: OneOrMore[Name]
+    source: Network = IPv4Network("0.0.0.0/0")
+    rate: Annotated[Amount, PlainValidator(values.rate)]
+    burst: Annotated[Amount, PlainValidator(values.amount)] | None = None
+
+
+class Config(Table):
+    name: Name
+    role: Role
+    control_socket: File = DEFAULT_SOCKET
+    local: Local = Local()
+    offloads: Offloads = Offloads()
+    formation: Formation | None = None
+    trust: Trust | None = None
+    ritp: Ritp = Ritp()
+    media: Annotated[dict[Name, Medium], Field(max_length=MAX_MEDIA)] = {}
+    classes: Annotated[dict[Name, TrafficClass], Field(max_length=MAX_CLASSES)] = {}
+    blocks: dict[Name, Network] = {}
+    limits: list[Limit] = []
+
+    @property
+    def address(self) -> IPv4Address:
+        """The router's own address on its LAN."""
+        if self.formation:
+            return self.formation.plan.router(self.formation.car)
+        assert self.local.address, "checked when the file is loaded"
+        return self.local.address
+
+    @property
+    def port_names(self) -> list[str]:
+        """The outgoing ports that a limit may name."""
+        sides = [side for side in ("low", "high") if getattr(self.formation, side, None)]
+        return ["local", *sides, *self.media]

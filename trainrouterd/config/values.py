@@ -1,0 +1,176 @@
+"""Single values as people write them: "5 Mbit/s", "EF", "5000-5010", "192.0.2.1:4780"."""
+
+import re
+import unicodedata
+from contextlib import suppress
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, ip_address
+from typing import NamedTuple
+
+RITP_PORT = 4780
+
+_NUMBER = r"(\d{1,15}(?:\.\d{1,9})?) ?"
+_PACKETS = re.compile(_NUMBER + r"(k?)(?i:packets?|pkts?|p)")
+_DATA = re.compile(_NUMBER + r"([kKmMgG]?) ?((?i:bits?|bytes?|b))")
+_MULTIPLES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
+_PERIODS_S = {"s": 1, "sec": 1, "min": 60, "h": 3600, "day": 86400, "month": 30 * 86400}
+
+_DSCP_NAMES = (
+    {"be": 0, "df": 0, "le": 1, "va": 44, "ef": 46}
+    | {f"cs{n}": 8 * n for n in range(8)}
+    | {f"af{n}{drop}": 8 * n + 2 * drop for n in range(1, 5) for drop in range(1, 4)}
+)
+_PROTOCOL_NAMES = {
+    "icmp": 1,
+    "tcp": 6,
+    "udp": 17,
+    "dccp": 33,
+    "gre": 47,
+    "esp": 50,
+    "sctp": 132,
+    "udplite": 136,
+}
+
+
+class Amount(NamedTuple):
+    """A number of bits or of packets; in a rate, so many each second."""
+
+    value: float
+    in_bits: bool
+
+
+class SocketAddress(NamedTuple):
+    address: IPv4Address | IPv6Address
+    port: int
+
+
+def _text(value: object) -> str:
+    """Fold full-width forms and stray spaces, which never change what a number means."""
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError("expected a single number or text")
+    return " ".join(unicodedata.normalize("NFKC", str(value)).split())
+
+
+def _amount(text: str) -> Amount | None:
+    if match := _PACKETS.fullmatch(text):
+        return Amount(float(match[1]) * _MULTIPLES[match[2]], in_bits=False)
+    if match := _DATA.fullmatch(text):
+        bits = 8 if match[3] == "B" or match[3].lower().startswith("byte") else 1
+        return Amount(float(match[1]) * _MULTIPLES[match[2].lower()] * bits, in_bits=True)
+    return None
+
+
+def amount(value: object) -> Amount:
+    found = _amount(_text(value))
+    if found is None or not found.value:
+        raise ValueError(f'{value!r} is not an amount above zero; write "20 packets" or "64 kB"')
+    return found
+
+
+def rate(value: object) -> Amount:
+    text, _, period = re.sub(r"(?i)ps$", "/s", _text(value)).partition("/")
+    found = _amount(text.strip())
+    period_s = _PERIODS_S.get(period.strip().lower() or "s")
+    if found is None or not found.value or period_s is None:
+        raise ValueError(f'{value!r} is not a rate above zero; write "5 Mbit/s" or "300 packets/s"')
+    return Amount(found.value / period_s, found.in_bits)
+
+
+def bit_rate(value: object) -> float:
+    found = rate(value)
+    if not found.in_bits:
+        raise ValueError('this counts bits, not packets; write "20 kbit/s" or "100 MB/month"')
+    return found.value
+
+
+def _number(value: object, names: dict[str, int], highest: int, hint: str) -> int:
+    text = _text(value).lower()
+    if text in names:
+        return names[text]
+    if not re.fullmatch(r"[0-9]{1,5}", text) or int(text) > highest:
+        raise ValueError(f"{value!r} is not {hint}")
+    return int(text)
+
+
+def dscp(value: object) -> int:
+    return _number(value, _DSCP_NAMES, 63, 'a DSCP; write 0 to 63, or a name such as "EF"')
+
+
+def protocol(value: object) -> int:
+    return _number(value, _PROTOCOL_NAMES, 255, 'a protocol; write 0 to 255, "tcp" or "udp"')
+
+
+def port(value: object) -> int:
+    number = _number(value, {}, 65535, "a port; write 1 to 65535")
+    if not number:
+        raise ValueError("0 is not a port; write 1 to 65535")
+    return number
+
+
+def port_range(value: object) -> tuple[int, int]:
+    first, dash, last = _text(value).partition("-")
+    span = port(first), port(last if dash else first)
+    if span[0] > span[1]:
+        raise ValueError(f'{value!r} runs backward; write "{span[1]}-{span[0]}"')
+    return span
+
+
+def address(value: object) -> IPv4Address:
+    try:
+        return IPv4Address(_text(value))
+    except ValueError:
+        raise ValueError(f'{value!r} is not an IPv4 address such as "198.51.100.1"') from None
+
+
+def network(value: object) -> IPv4Network:
+    text = _text(value)
+    try:
+        found = IPv4Network(text, strict=False)
+    except ValueError:
+        raise ValueError(
+            f'{value!r} is not an IPv4 address or network such as "10.64.1.0/24"'
+        ) from None
+    if found.network_address != IPv4Address(text.partition("/")[0]):
+        raise ValueError(f'{value!r} has host bits set; did you mean "{found}"?')
+    return found
+
+
+def socket_address(value: object) -> SocketAddress:
+    """An address with an optional port. A name would need DNS, which may need this very link."""
+    text = _text(value)
+    host, _, number = text.rpartition(":")
+    for host_text, port_text in ((text, str(RITP_PORT)), (host, number)):
+        with suppress(ValueError):
+            return SocketAddress(ip_address(host_text.strip("[]")), port(port_text))
+    raise ValueError(
+        f'{value!r} is not an IP address and port; write "192.0.2.1:4780" or "[2001:db8::1]:4780"'
+    )
+
+
+def listening_address(value: object) -> SocketAddress:
+    """As `socket_address`; a bare port means every address."""
+    if _text(value).isdigit():
+        return SocketAddress(IPv6Address("::"), port(value))
+    return socket_address(value)
+
+
+def name(value: object) -> str:
+    """A name must suit a certificate, a file name and a log line."""
+    if not isinstance(value, str):
+        raise ValueError(f'a name is text; put it in quotes, as in "{value}"')
+    text = unicodedata.normalize("NFKC", value).strip()
+    if not re.fullmatch(r"\w[\w.-]*", text) or len(text.encode()) > 64:
+        raise ValueError(
+            f"{value!r} is not a name; use letters, digits, '.', '_' and '-', up to 64 bytes"
+        )
+    return text
+
+
+def interface(value: object) -> str:
+    text = _text(value)
+    if (
+        not re.fullmatch(r"[^\s/:%\x00-\x1f]+", text)
+        or len(text.encode()) > 15
+        or not text.strip(".")
+    ):
+        raise ValueError(f"{value!r} is not an interface name; `ip link` lists them")
+    return text

@@ -1,0 +1,78 @@
+"""Turns pydantic's findings into sentences that end with the likely fix."""
+
+from collections.abc import Iterator, Sequence
+from difflib import get_close_matches
+from typing import get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from trainrouterd.config.models import Config
+from trainrouterd.errors import Key, SettingError
+
+_EXPECTED = {
+    "int_type": "a whole number, without quotes",
+    "bool_type": "true or false, without quotes",
+    "model_type": "a table, such as [{table}]",
+    "dict_type": "a table, such as [{table}]",
+    "list_type": "a list of tables; head each one [[{table}]]",
+}
+
+
+def suggestion(word: str, choices: Sequence[str]) -> str:
+    if close := get_close_matches(word.lower(), choices, n=1):
+        return f'did you mean "{close[0]}"?'
+    return "choose from " + ", ".join(choices)
+
+
+def explain(error: ValidationError) -> Iterator[SettingError]:
+    for finding in error.errors():
+        key = tuple(part for part in finding["loc"] if part != "[key]")
+        yield SettingError(key, _sentence(key, finding))
+
+
+def _sentence(key: Key, finding: ErrorDetails) -> str:
+    kind, given, context = finding["type"], finding["input"], finding.get("ctx", {})
+    match kind:
+        case "value_error":
+            return str(context["error"])
+        case "extra_forbidden":
+            return _unknown(key)
+        case "missing":
+            return "this key is required; add it"
+        case "literal_error":
+            choices = list(get_args(_table_at(key[:-1]).model_fields[str(key[-1])].annotation))
+            return f"{given!r} is not allowed; {suggestion(str(given), choices)}"
+        case "greater_than_equal":
+            return f"{given} is too small; the least is {context['ge']}"
+        case "less_than_equal":
+            return f"{given} is too large; the most is {context['le']}"
+        case "too_long":
+            return f"there are {context['actual_length']}; the most is {context['max_length']}"
+    if kind in _EXPECTED:
+        return "expected " + _EXPECTED[kind].format(table=".".join(map(str, key)))
+    return finding["msg"]
+
+
+def _unknown(key: Key) -> str:
+    word = str(key[-1])
+    known = list(_table_at(key[:-1]).model_fields)
+    if word in Config.model_fields and not get_close_matches(word, known):
+        return "unknown key in this table; move it to the top of the file, above every [table]"
+    return f"unknown key; {suggestion(word, known)}"
+
+
+def _table_at(key: Key) -> type[BaseModel]:
+    """The model of the table at a key. Names and indexes on the way choose no field."""
+    model: type[BaseModel] = Config
+    parts = iter(key)
+    for part in parts:
+        annotation = model.model_fields[str(part)].annotation
+        if isinstance(model.model_fields[str(part)].default, dict | list):
+            next(parts, None)
+        model = next(
+            kind
+            for kind in (annotation, *get_args(annotation))
+            if isinstance(kind, type) and issubclass(kind, BaseModel)
+        )
+    return model

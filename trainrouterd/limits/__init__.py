@@ -1,0 +1,1 @@
+"""Per-source limits on outgoing ports."""

@@ -1,0 +1,1 @@
+"""RITP: links over several media, their measurement, and the choice between them."""

@@ -1,0 +1,98 @@
+"""What calling and listening media share: a socket that follows its interface, and new sessions."""
+
+import logging
+import secrets
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import partial
+
+from trainrouterd.config.models import Config
+from trainrouterd.errors import SettingError
+from trainrouterd.fastpath.core import SECRET_LENGTH, Drop, MediumPort, Pipeline, Session, Tunnel
+from trainrouterd.fastpath.tables import Endpoint
+from trainrouterd.ritp import messages
+from trainrouterd.ritp.messages import Envelope
+from trainrouterd.system import interfaces
+from trainrouterd.system.udp import Options, PortSocket
+from trainrouterd.trust.handshake import Handshake, Party
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Station:
+    """This router, as all its media need it."""
+
+    config: Config
+    pipeline: Pipeline
+    party: Party
+    incarnation: int = field(default_factory=lambda: secrets.randbits(32))
+    """Tells a peer that we have restarted."""
+
+    def free_session_number(self) -> int:
+        while not self.pipeline.sessions.is_free(number := secrets.randbits(32)):
+            pass
+        return number
+
+
+class Medium(ABC):
+    def __init__(self, station: Station, name: str) -> None:
+        self.station = station
+        self.name = name
+        self.settings = station.config.media[name]
+        self.port = MediumPort(station.pipeline.drops)
+        self.port.on_control = self._open_envelope
+        station.pipeline.add_port(self.port)
+
+        offloads, listen = station.config.offloads, self.settings.listen
+        options = Options(offloads.udp_segment, offloads.udp_gro)
+        if listen:
+            own = Endpoint.at(*listen)
+            options = Options(options.segment, options.gro, own.address, own.port, listening=True)
+        self.socket = PortSocket(self.port, options, partial(station.pipeline.poll, self.port))
+
+    def follow_interface(self) -> None:
+        name = self.settings.interface
+        found = interfaces.look_up(name) if name else None
+        try:
+            self.socket.follow(name, found.number if found else None)
+        except OSError as error:
+            raise SettingError(
+                ("media", self.name, "listen"),
+                f"cannot open its socket: {error.strerror}; is the address ours, and free?",
+            ) from None
+        if name and not found:
+            log.warning("medium %s waits for an interface named %s", self.name, name)
+
+    def close(self) -> None:
+        self.socket.close()
+
+    def send(self, attempt: bytes, datagrams: list[bytes], to: Endpoint) -> None:
+        for datagram in datagrams:
+            self.port.send_datagram(messages.wrap(attempt, datagram), to)
+
+    def session(
+        self, handshake: Handshake, numbers: tuple[int, int], tunnel: Tunnel, peer: Endpoint
+    ) -> Session:
+        """`numbers` are ours and the peer's."""
+        send_secret, receive_secret = handshake.export(SECRET_LENGTH)
+        return Session(
+            number=numbers[0],
+            peer_number=numbers[1],
+            send_secret=send_secret,
+            receive_secret=receive_secret,
+            port=self.port,
+            tunnel=tunnel,
+            peer=peer,
+            roams=self.settings.listen is not None,
+        )
+
+    def _open_envelope(self, datagram: bytes, sender: Endpoint) -> None:
+        if envelope := messages.unwrap(datagram):
+            self.receive(envelope, sender)
+        else:
+            self.station.pipeline.drops.count(Drop.BAD_CONTROL)
+
+    @abstractmethod
+    def receive(self, envelope: Envelope, sender: Endpoint) -> None:
+        """Take one datagram of a handshake."""

@@ -1,0 +1,118 @@
+"""What adjacent routers say to each other. docs/wire-formats.md gives the layouts."""
+
+import struct
+from ipaddress import IPv4Network
+from typing import Annotated, NamedTuple
+
+from pydantic import BaseModel, Field
+
+from trainrouterd.config.models import Mtu, Name
+from trainrouterd.fastpath.core import HANDSHAKE_PREFIX
+
+SEAL_BYTES = 20 + 8 + 12 + 4 + 16
+"""What a control message gains on an IPv4 medium: IP, UDP, link header, echo and tag."""
+
+Word = Annotated[int, Field(ge=0, lt=1 << 32)]
+
+
+class Envelope(NamedTuple):
+    """Goes round each DTLS datagram, to tell one attempt at a handshake from the next."""
+
+    version: int
+    attempt: bytes
+    content: bytes
+
+
+VERSION = HANDSHAKE_PREFIX[0]
+ATTEMPT_BYTES = 4
+_ENVELOPE = struct.Struct(f"!Bx{ATTEMPT_BYTES}s")
+
+
+def wrap(attempt: bytes, content: bytes) -> bytes:
+    return HANDSHAKE_PREFIX + attempt + content
+
+
+def unwrap(datagram: bytes) -> Envelope | None:
+    if len(datagram) < _ENVELOPE.size:
+        return None
+    version, attempt = _ENVELOPE.unpack_from(datagram)
+    return Envelope(version, attempt, datagram[_ENVELOPE.size :])
+
+
+class Terms(BaseModel):
+    """What both ends state under DTLS. Unknown fields are ignored, so releases can add some."""
+
+    session: Word
+    incarnation: Word
+    mtu: Mtu
+
+
+class Greeting(Terms):
+    medium: Name
+    metered: bool
+    probe_budget_bps: Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class Welcome(Terms):
+    block: IPv4Network
+
+
+class Refusal(BaseModel):
+    refused: Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f-\x9f]{1,500}$")]
+
+
+class Probe(NamedTuple):
+    """Asks for a report at once."""
+
+    serial: int
+
+
+class Report(NamedTuple):
+    serial: int  # of the probe that it answers, or 0
+    highest: int
+    received: int
+
+
+class BurstPart(NamedTuple):
+    """One of a burst of large datagrams, whose spacing on arrival gives the medium's rate."""
+
+    burst: int
+
+
+class BurstEnd(NamedTuple):
+    burst: int
+
+
+class BurstResult(NamedTuple):
+    burst: int
+    arrived: int
+    rate_bps: int  # 0 if too few arrived to tell
+
+
+Message = Probe | Report | BurstPart | BurstEnd | BurstResult
+
+BURST_PART_BYTES = 1000
+_LAYOUTS: dict[type[Message], tuple[int, struct.Struct]] = {
+    Probe: (1, struct.Struct("!BH")),
+    Report: (2, struct.Struct("!BHII")),
+    BurstPart: (3, struct.Struct(f"!BH{BURST_PART_BYTES - 3}x")),
+    BurstEnd: (4, struct.Struct("!BH")),
+    BurstResult: (5, struct.Struct("!BHHQ")),
+}
+_KINDS = {code: (kind, layout) for kind, (code, layout) in _LAYOUTS.items()}
+
+
+def encode(message: Message) -> bytes:
+    code, layout = _LAYOUTS[type(message)]
+    return layout.pack(code, *message)
+
+
+def decode(data: bytes) -> Message | None:
+    if not data or data[0] not in _KINDS:
+        return None
+    kind, layout = _KINDS[data[0]]
+    return kind(*layout.unpack_from(data)[1:]) if len(data) >= layout.size else None
+
+
+def bits_on_air(kind: type[Message]) -> int:
+    return 8 * (SEAL_BYTES + _LAYOUTS[kind][1].size)

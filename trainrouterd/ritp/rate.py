@@ -1,0 +1,110 @@
+"""A medium's rate each way, from the spacing of a burst on arrival. No I/O, and no clock.
+
+The sender sends a burst and an end mark. If n parts arrive between t1 and t2, then n - 1 of them
+crossed the medium in that time, and that gives the rate. The published formula counts all n.
+"""
+
+import math
+from collections import deque
+from statistics import median_high
+
+from trainrouterd.ritp.messages import BurstEnd, BurstPart, BurstResult, Message, bits_on_air
+
+PARTS = 12
+SAMPLES = 3
+BURST_BITS = PARTS * bits_on_air(BurstPart) + bits_on_air(BurstEnd) + bits_on_air(BurstResult)
+MIN_INTERVAL_S = 2.0
+MAX_SHARE = 0.02  # of the medium's own rate
+END_MARK_WAIT_S = 0.5
+SURPRISE = 1.5  # a sample this many times off the estimate is checked at once
+RECHECK_S = 0.1
+MIN_SPREAD_NS = 10_000  # a network card may hand over a fast burst with a single timestamp
+
+
+class Estimate:
+    """The median of the last three samples, so that one odd burst changes nothing."""
+
+    def __init__(self) -> None:
+        self._samples: deque[int] = deque(maxlen=SAMPLES)
+
+    @property
+    def rate_bps(self) -> int | None:
+        return median_high(self._samples) if self._samples else None
+
+    @property
+    def is_settled(self) -> bool:
+        return len(self._samples) == SAMPLES
+
+    def add(self, sample_bps: int) -> None:
+        if sample_bps:
+            self._samples.append(sample_bps)
+
+
+class RateMeter:
+    def __init__(self, budget_bps: float) -> None:
+        self._budget_bps = budget_bps
+        self.outward, self.inward = Estimate(), Estimate()
+        self._bursts_sent = 0
+        self._burst_at = self._paid_until = -math.inf
+
+        self._arriving: int | None = None
+        self._arrived = self._first_ns = self._last_ns = 0
+        self._close_at = math.inf
+
+    def deadline(self, confirmed: bool) -> float:
+        return min(self._close_at, self._burst_at if confirmed else math.inf)
+
+    def tick(self, confirmed: bool, now: float) -> list[Message]:
+        messages = self._close() if now >= self._close_at else []
+        if confirmed and now >= self._burst_at:
+            self._bursts_sent += 1
+            self._burst_at = self._paid_until = max(self._paid_until, now) + self._interval_s()
+            if not self.outward.is_settled:  # if this one is lost, do not wait out the budget
+                self._burst_at = min(self._burst_at, now + 2 ** min(self._bursts_sent, 16))
+            burst = self._bursts_sent & 0xFFFF
+            messages += [*[BurstPart(burst)] * PARTS, BurstEnd(burst)]
+        return messages
+
+    def receive(
+        self, message: BurstPart | BurstEnd | BurstResult, stamp_ns: int, now: float
+    ) -> list[Message]:
+        if isinstance(message, BurstPart):
+            self._note_part(message.burst, stamp_ns, now)
+        elif isinstance(message, BurstEnd):
+            return self._close() if message.burst == self._arriving else []
+        elif message.burst == self._bursts_sent & 0xFFFF and message.rate_bps:
+            self._note_result(message.rate_bps, now)
+        return []
+
+    def _interval_s(self) -> float:
+        allowed_bps = min(self._budget_bps, MAX_SHARE * (self.outward.rate_bps or math.inf))
+        return max(MIN_INTERVAL_S, BURST_BITS / allowed_bps)
+
+    def _note_result(self, sample_bps: int, now: float) -> None:
+        self.outward.add(sample_bps)
+        if not self.outward.is_settled:  # a new link's first samples are outside the budget
+            self._burst_at = self._paid_until = now + RECHECK_S
+            return
+        self._burst_at = self._paid_until
+        surprising = not 1 / SURPRISE < sample_bps / (self.outward.rate_bps or 1) < SURPRISE
+        if surprising and self._paid_until <= now + self._interval_s():  # borrow one burst at most
+            self._burst_at = now + RECHECK_S
+
+    def _note_part(self, burst: int, stamp_ns: int, now: float) -> None:
+        if burst != self._arriving:
+            self._arriving, self._arrived, self._first_ns = burst, 0, stamp_ns
+        elif self._close_at == math.inf:
+            return  # overtaken by its end mark
+        self._arrived = min(self._arrived + 1, 0xFFFF)
+        self._last_ns = stamp_ns
+        self._close_at = now + END_MARK_WAIT_S
+
+    def _close(self) -> list[Message]:
+        if self._arriving is None or self._close_at == math.inf:
+            return []
+        self._close_at = math.inf
+        spread_ns = self._last_ns - self._first_ns
+        bits = (self._arrived - 1) * bits_on_air(BurstPart)
+        rate_bps = bits * 10**9 // max(spread_ns, MIN_SPREAD_NS) if spread_ns >= 0 else 0
+        self.inward.add(rate_bps)
+        return [BurstResult(self._arriving, self._arrived, rate_bps)]

@@ -1,0 +1,1 @@
+"""The edge toward Linux: devices, sockets, netlink, timers and systemd."""

@@ -1,0 +1,114 @@
+"""UDP sockets for the fast path's ports."""
+
+import asyncio
+import socket
+import struct
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from ipaddress import IPv6Address
+from typing import Protocol
+
+SO_SNDBUFFORCE = 32
+SO_RCVBUFFORCE = 33
+SO_TIMESTAMPNS = 35
+SO_MEMINFO = 55
+IP_MTU_DISCOVER = 10
+IP_PMTUDISC_DONT = 0
+UDP_SEGMENT = 103
+UDP_GRO = 104
+
+SEND_BUFFER = 1 << 20
+RECEIVE_BUFFER = 4 << 20
+_MEMINFO = struct.Struct("32xI")  # SK_MEMINFO_DROPS is the ninth word
+
+
+class SocketUser(Protocol):
+    fd: int
+    segmenting: bool
+
+
+@dataclass(frozen=True)
+class Options:
+    segment: bool
+    gro: bool
+    address: bytes = bytes(16)
+    port: int = 0
+    listening: bool = False
+    """Report the address that each datagram came to, so that the answer leaves from it."""
+
+
+class PortSocket:
+    """Keeps a port supplied with a socket. Sockets are disposable; the port lives on."""
+
+    def __init__(self, port: SocketUser, options: Options, on_ready: Callable[[], object]) -> None:
+        self._port = port
+        self._options = options
+        self._on_ready = on_ready
+        self._socket: socket.socket | None = None
+        self._interface_number: int | None = None
+        self._earlier_drops = 0
+
+    def follow(self, interface: str | None, number: int | None) -> None:
+        """Be bound to an interface as it is now numbered; `number` is None while it is absent.
+
+        A modem that comes back has its old name and a new number, and needs a new socket.
+        """
+        if self._socket and number == self._interface_number:
+            return
+        self.close()
+        if interface and number is None:
+            return
+        self._socket, self._interface_number = self._open(interface), number
+        self._port.fd = self._socket.fileno()
+        asyncio.get_running_loop().add_reader(self._port.fd, self._on_ready)
+
+    def close(self) -> None:
+        if self._socket:
+            self._earlier_drops = self.drops()
+            asyncio.get_running_loop().remove_reader(self._port.fd)
+            self._socket.close()
+            self._socket, self._port.fd = None, -1
+
+    def drops(self) -> int:
+        """Datagrams that the kernel dropped because we did not read them in time."""
+        if not self._socket:
+            return self._earlier_drops
+        info = self._socket.getsockopt(socket.SOL_SOCKET, SO_MEMINFO, _MEMINFO.size)
+        return self._earlier_drops + int(_MEMINFO.unpack(info)[0])
+
+    def _open(self, interface: str | None) -> socket.socket:
+        options = self._options
+        udp = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        try:
+            udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+            udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_LOOP, 0)
+            udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, options.listening)
+            udp.setsockopt(socket.IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_DONT)
+            udp.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+            _set_buffer(udp, SO_SNDBUFFORCE, socket.SO_SNDBUF, SEND_BUFFER)
+            _set_buffer(udp, SO_RCVBUFFORCE, socket.SO_RCVBUF, RECEIVE_BUFFER)
+            self._port.segmenting = options.segment and _offers(udp, UDP_SEGMENT, 0)
+            if options.gro:
+                _offers(udp, UDP_GRO, 1)
+            if interface:
+                udp.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+            udp.bind((str(IPv6Address(options.address)), options.port))
+        except OSError:
+            udp.close()
+            raise
+        return udp
+
+
+def _set_buffer(udp: socket.socket, forcing: int, plain: int, size: int) -> None:
+    try:
+        udp.setsockopt(socket.SOL_SOCKET, forcing, size)
+    except PermissionError:
+        udp.setsockopt(socket.SOL_SOCKET, plain, size)
+
+
+def _offers(udp: socket.socket, option: int, value: int) -> bool:
+    with suppress(OSError):
+        udp.setsockopt(socket.IPPROTO_UDP, option, value)
+        return True
+    return False

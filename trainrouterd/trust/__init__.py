@@ -1,0 +1,1 @@
+"""Certificates, and the handshakes that turn them into keys."""

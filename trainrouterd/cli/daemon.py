@@ -1,0 +1,20 @@
+"""`trainrouterd`."""
+
+from pathlib import Path
+
+import click
+
+from trainrouterd import daemon
+from trainrouterd.cli.errors import reported
+from trainrouterd.config.loader import loaded
+from trainrouterd.system import logs
+
+
+@click.command()
+@click.option("--config", "path", required=True, type=Path, metavar="FILE", help="The TOML file.")
+@click.version_option(package_name="trainrouterd")
+def main(path: Path) -> None:
+    """Run the router in the foreground, until SIGTERM."""
+    logs.start()
+    with reported(), loaded(path) as config:
+        daemon.run(config)

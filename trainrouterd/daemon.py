@@ -1,0 +1,135 @@
+"""Builds the parts that the config asks for, connects them, and runs until told to stop."""
+
+import asyncio
+import logging
+import signal
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from ipaddress import IPv4Network
+from typing import TYPE_CHECKING, Any
+
+import uvloop
+
+from trainrouterd.api.server import serving
+from trainrouterd.config.models import Config
+from trainrouterd.errors import Key, SettingError
+from trainrouterd.fastpath.core import Drops, LocalPort, Pipeline, Port
+from trainrouterd.fastpath.reasons import MEANINGS
+from trainrouterd.formation.service import FormationService
+from trainrouterd.limits.service import LimitService
+from trainrouterd.system import device, interfaces, routing, systemd
+from trainrouterd.system.udp import PortSocket
+
+if TYPE_CHECKING:
+    from trainrouterd.trust.certificates import Identity
+
+log = logging.getLogger(__name__)
+
+
+def run(config: Config) -> None:
+    identity = None
+    if config.trust:  # most cars have no radio, and need not load the TLS libraries
+        from trainrouterd.trust.certificates import load_identity
+
+        identity = load_identity(config)
+    local = config.local
+    with device.opened(local.device, offloads=config.offloads.local) as tun:
+        routing.route_through(local.device, local.mtu, config.address, _routes(config))
+        uvloop.run(Daemon(config, tun).serve(identity))
+
+
+def _routes(config: Config) -> dict[IPv4Network, Key]:
+    """What the kernel is to hand to us, and the setting behind each."""
+    on_board = config.formation.plan.networks() if config.formation else []
+    routes: dict[IPv4Network, Key] = dict.fromkeys(on_board, ("formation", "first_byte"))
+    routes |= dict.fromkeys(config.ritp.routes, ("ritp", "routes"))
+    return routes | {block: ("blocks", name) for name, block in config.blocks.items()}
+
+
+class Daemon:
+    def __init__(self, config: Config, local: device.Device) -> None:
+        self._config = config
+        self._device = local
+        port = LocalPort(Drops(), local.fd, local.offloading, local.udp_offloading)
+        self._pipeline = Pipeline(port, int(config.address))
+        self._ports: dict[str, Port] = {"local": port}
+        self._sockets: list[PortSocket] = []
+        self._followers: list[Callable[[], None]] = []
+        self._topics: dict[str, Callable[[], object]] = {"links": list, "drops": self._drops}
+        self._parts = AsyncExitStack()
+        self._stop = asyncio.Event()
+
+    async def serve(self, identity: "Identity | None") -> None:
+        loop = asyncio.get_running_loop()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, self._stop.set)
+        async with self._parts:
+            self._add_formation()
+            if identity:
+                self._add_ritp(identity)
+            self._topics["limits"] = LimitService(self._config.limits, self._ports).describe
+
+            self._parts.enter_context(interfaces.watched(self._follow_interfaces))
+            for follow in self._followers:
+                follow()
+            loop.add_reader(self._device.fd, self._pipeline.poll, self._pipeline.local)
+            self._parts.callback(loop.remove_reader, self._device.fd)
+            await self._parts.enter_async_context(
+                serving(self._config.control_socket, self._topics)
+            )
+
+            log.info(
+                "%s is routing on %s (%s)", self._config.name, self._device.name, self._offloads()
+            )
+            systemd.notify("READY=1")
+            await self._stop.wait()
+            systemd.notify("STOPPING=1")
+        if not interfaces.look_up(self._device.name):
+            raise SettingError(
+                ("local", "device"), "something else removed the device; start again"
+            )
+
+    def _add_formation(self) -> None:
+        if settings := self._config.formation:
+            formation = FormationService(settings, self._config.offloads, self._pipeline)
+            self._parts.callback(formation.close)
+            self._ports |= {"low": self._pipeline.low, "high": self._pipeline.high}
+            self._sockets += [cable.socket for cable in formation.cables.values()]
+            self._followers.append(formation.follow_interface)
+            self._topics["formation"] = formation.describe
+
+    def _add_ritp(self, identity: "Identity") -> None:
+        from trainrouterd.ritp.service import RitpService
+
+        ritp = RitpService(self._config, identity, self._pipeline)
+        self._parts.callback(ritp.close)
+        for medium in ritp.media:
+            self._parts.callback(medium.close)
+            self._ports[medium.name] = medium.port
+            self._sockets.append(medium.socket)
+            self._followers.append(medium.follow_interface)
+        self._topics["links"] = ritp.describe
+
+    def _follow_interfaces(self) -> None:
+        if not interfaces.look_up(self._device.name):
+            self._stop.set()
+        for follow in self._followers:
+            try:
+                follow()
+            except SettingError as error:  # at the start it is fatal; now the other ports go on
+                log.warning("%s: %s", ".".join(map(str, error.key)), error)
+
+    def _offloads(self) -> str:
+        if not self._device.offloading:
+            return "no offloads"
+        return "TCP and UDP offloads" if self._device.udp_offloading else "TCP offloads"
+
+    def _drops(self) -> list[dict[str, Any]]:
+        counts = self._pipeline.drops.read() | {
+            "local_queue_full": self._device.queue_drops(),
+            "socket_buffer_full": sum(socket.drops() for socket in self._sockets),
+        }
+        return [
+            {"reason": reason, "packets": packets, "meaning": MEANINGS[reason]}
+            for reason, packets in counts.items()
+        ]

@@ -1,0 +1,143 @@
+"""Finds the neighbours by hello, and through them the whole train. No I/O, and no clock.
+
+- A hello lists its sender and every car behind it. A change is passed on at once.
+- A neighbour counts only while its hellos name us, which proves that the cable works both ways.
+- A car raises the topology counter when its survey changes, and takes any higher one that it
+  hears. So the counter rises with each change, and all cars settle on the same value.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import groupby, islice, takewhile
+
+from trainrouterd.addressing import MAX_RELATIVE, Plan
+from trainrouterd.fastpath.tables import Endpoint
+from trainrouterd.formation import faults, hello
+from trainrouterd.formation.faults import Fault
+from trainrouterd.formation.hello import Car, Hello, Side
+from trainrouterd.formation.survey import MAX_CARS, survey
+
+HELLO_INTERVAL_S = 0.25
+HOLD_S = 1.5
+
+# Enough for the farthest formation that has a number, and for seeing that there is one more.
+MAX_LISTED_FORMATIONS = MAX_RELATIVE + 2
+MAX_LISTED_CARS = MAX_LISTED_FORMATIONS * MAX_CARS
+
+
+@dataclass
+class Neighbour:
+    endpoint: Endpoint
+    datagram: bytes
+    expires_at: float
+    hello: Hello | None = None
+    fault: Fault | None = None
+    closed_loop: bool = False
+
+
+class Discovery:
+    def __init__(self, router: int, formation: str, number: int, plan: Plan) -> None:
+        self._own = Car(router, formation, number, Side.LOW)
+        self._plan = plan
+        self._mtus: dict[Side, int] = {}  # of the ports that have a carrier
+        self._hellos: dict[Side, bytes] = {}
+        self._due: dict[Side, float] = {}
+        self.neighbours: dict[Side, Neighbour] = {}
+        self.counter = 0
+        self.survey = survey(self._own, dict.fromkeys(Side, ()))
+
+    @property
+    def deadline(self) -> float:
+        expiries = (neighbour.expires_at for neighbour in self.neighbours.values())
+        return min([*self._due.values(), *expiries], default=math.inf)
+
+    def link_mtu(self, side: Side) -> int:
+        """The smaller of the two ends' MTUs, for an open side."""
+        heard = self.neighbours[side].hello
+        assert heard
+        return min(self._mtus[side], heard.mtu)
+
+    def set_port(self, side: Side, mtu: int | None) -> None:
+        """Note a port's MTU, or None if it has no carrier. A hello is then due."""
+        if mtu is None:
+            for table in (self._mtus, self._hellos, self._due, self.neighbours):
+                table.pop(side, None)
+        else:
+            self._mtus[side] = min(mtu, 0xFFFF)
+            self._due[side] = -math.inf
+        self._update()
+
+    def receive(self, side: Side, datagram: bytes, sender: Endpoint, now: float) -> bool:
+        """Take a hello, and say whether it was news. Raises ValueError if it cannot be read."""
+        known = self.neighbours.get(side)
+        if known and (known.datagram, known.endpoint) == (datagram, sender):
+            known.expires_at = now + HOLD_S
+            return False
+        if side not in self._mtus:
+            return False
+
+        neighbour = Neighbour(sender, datagram, now + HOLD_S)
+        if datagram[0] != hello.VERSION:
+            neighbour.fault = faults.other_version(side, datagram[0])
+        elif (heard := hello.decode(datagram)).plan != self._plan:
+            neighbour.fault = faults.other_plan(side, heard.cars[0], heard.plan, self._plan)
+        else:
+            neighbour.hello = heard
+            router = heard.cars[0].router
+            if known and known.hello and known.hello.cars[0].router == router:
+                neighbour.closed_loop = known.closed_loop
+            else:
+                behind = self._beyond(side.opposite)
+                neighbour.closed_loop = any(car.router == router for car in behind)
+        self.neighbours[side] = neighbour
+        self._update()
+        return True
+
+    def expire(self, now: float) -> bool:
+        """Forget the neighbours that have fallen silent, and say whether there were any."""
+        silent = [side for side, known in self.neighbours.items() if now >= known.expires_at]
+        for side in silent:
+            del self.neighbours[side]
+        if silent:
+            self._update()
+        return bool(silent)
+
+    def hellos_due(self, now: float) -> list[tuple[Side, bytes]]:
+        due = [side for side, time in self._due.items() if now >= time]
+        self._due.update(dict.fromkeys(due, now + HELLO_INTERVAL_S))
+        return [(side, self._hellos[side]) for side in due]
+
+    def _heard(self, side: Side) -> Hello | None:
+        return self.neighbours[side].hello if side in self.neighbours else None
+
+    def _beyond(self, side: Side) -> tuple[Car, ...]:
+        heard = self._heard(side)
+        return heard.cars if heard and heard.heard == self._own.router else ()
+
+    def _update(self) -> None:
+        neighbours = self.neighbours
+        closed = frozenset(side for side in neighbours if neighbours[side].closed_loop)
+        self._own = self._own._replace(closed_loop=closed)
+
+        found = survey(self._own, {side: self._beyond(side) for side in Side})
+        local = tuple(known.fault for _, known in sorted(neighbours.items()) if known.fault)
+        found = found._replace(faults=found.faults + local)
+        heard = [known.hello.counter for known in neighbours.values() if known.hello]
+        self.counter = min(max([self.counter + (found != self.survey), *heard]), hello.MAX_COUNTER)
+        self.survey = found
+
+        for side in self._mtus:
+            datagram = hello.encode(self._hello(side))
+            if datagram != self._hellos.get(side):
+                self._hellos[side], self._due[side] = datagram, -math.inf
+
+    def _hello(self, side: Side) -> Hello:
+        own = self._own._replace(near=side)
+        # In a loop the list comes round to us, and must end there.
+        behind = takewhile(lambda car: car.router != own.router, self._beyond(side.opposite))
+        runs = islice(groupby([own, *behind], lambda car: car.formation), MAX_LISTED_FORMATIONS)
+        cars = tuple(islice((car for _, run in runs for car in run), MAX_LISTED_CARS))
+        heard = self._heard(side)
+        return Hello(
+            self._plan, self._mtus[side], heard.cars[0].router if heard else 0, self.counter, cars
+        )

@@ -1,0 +1,101 @@
+"""What a car tells its neighbour. docs/wire-formats.md gives the layout."""
+
+import struct
+from enum import IntEnum
+from itertools import groupby
+from typing import NamedTuple
+
+from trainrouterd.addressing import Plan
+from trainrouterd.config import values
+from trainrouterd.fastpath.core import HELLO_PREFIX
+
+VERSION = HELLO_PREFIX[0]
+MAX_COUNTER = (1 << 64) - 1
+
+_HEAD = struct.Struct("!2sBBHIQ")
+_CAR = struct.Struct("!IBB")
+_NEAR_IS_HIGH, _LOW_CLOSED, _HIGH_CLOSED = 1, 2, 4
+_MAX_RUN = 255
+
+
+class Side(IntEnum):
+    """An end of a car or of a formation. The value is its sign."""
+
+    LOW = -1
+    HIGH = 1
+
+    @property
+    def opposite(self) -> "Side":
+        return Side(-self)
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+
+class Car(NamedTuple):
+    router: int
+    """Drawn at random when its daemon starts, so that it is unique even where names are not."""
+    formation: str
+    number: int
+    near: Side
+    """Its port that faces whoever holds this record."""
+    closed_loop: frozenset[Side] = frozenset()
+    """Its ports whose cable, when plugged in, closed a loop."""
+
+    def __str__(self) -> str:
+        return f"car {self.number} of formation {self.formation}"
+
+
+class Hello(NamedTuple):
+    plan: Plan
+    mtu: int
+    heard: int
+    """The router that the sender hears on this port, or 0."""
+    counter: int
+    cars: tuple[Car, ...]
+    """The sender, then the cars behind it in order."""
+
+
+def encode(hello: Hello) -> bytes:
+    parts = [_HEAD.pack(HELLO_PREFIX, *hello.plan, hello.mtu, hello.heard, hello.counter)]
+    for formation, group in groupby(hello.cars, key=lambda car: car.formation):
+        name, cars = formation.encode(), list(group)
+        for start in range(0, len(cars), _MAX_RUN):
+            run = cars[start : start + _MAX_RUN]
+            parts.append(bytes([len(name), len(run)]) + name)
+            parts += [_CAR.pack(car.router, car.number, _flags(car)) for car in run]
+    return b"".join(parts)
+
+
+def _flags(car: Car) -> int:
+    return (
+        _NEAR_IS_HIGH * (car.near is Side.HIGH)
+        | _LOW_CLOSED * (Side.LOW in car.closed_loop)
+        | _HIGH_CLOSED * (Side.HIGH in car.closed_loop)
+    )
+
+
+def decode(data: bytes) -> Hello:
+    """Raises ValueError for anything but a whole hello of our version."""
+    try:
+        prefix, first_byte, offset, mtu, heard, counter = _HEAD.unpack_from(data)
+        cars: list[Car] = []
+        at = _HEAD.size
+        while at < len(data):
+            name_length, count = struct.unpack_from("BB", data, at)
+            at += 2 + name_length
+            formation = values.name(data[at - name_length : at].decode())
+            for _ in range(count):
+                cars.append(_car(formation, *_CAR.unpack_from(data, at)))
+                at += _CAR.size
+    except struct.error:
+        raise ValueError("the hello is cut short") from None
+    if prefix != HELLO_PREFIX or not cars:
+        raise ValueError("not a hello of our version")
+    return Hello(Plan(first_byte, offset), mtu, heard, counter, tuple(cars))
+
+
+def _car(formation: str, router: int, number: int, flags: int) -> Car:
+    closed = {Side.LOW: _LOW_CLOSED, Side.HIGH: _HIGH_CLOSED}
+    near = Side.HIGH if flags & _NEAR_IS_HIGH else Side.LOW
+    return Car(router, formation, number, near, frozenset(s for s in Side if flags & closed[s]))

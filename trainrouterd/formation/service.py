@@ -1,0 +1,178 @@
+"""Joins discovery to the inter-car ports, the fast path and the clock."""
+
+import logging
+import secrets
+from contextlib import ExitStack, suppress
+from functools import partial
+from ipaddress import IPv6Address
+from time import monotonic
+from typing import Any
+
+from trainrouterd.config import models
+from trainrouterd.errors import SettingError
+from trainrouterd.fastpath.core import Drop, Pipeline
+from trainrouterd.fastpath.tables import Endpoint
+from trainrouterd.formation.discovery import Discovery
+from trainrouterd.formation.hello import Side
+from trainrouterd.formation.tables import install, port_on
+from trainrouterd.system import interfaces
+from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.udp import Options, PortSocket
+
+log = logging.getLogger(__name__)
+
+ALL_NODES = IPv6Address("ff02::1")
+
+
+class Cable:
+    """One inter-car port's interface and socket."""
+
+    def __init__(self, name: str, side: Side, socket: PortSocket) -> None:
+        self.name = name
+        self._side = side
+        self.socket = socket
+        self.interface: interfaces.Interface | None = None
+        self._undo = ExitStack()
+
+    def follow_interface(self) -> None:
+        before, self.interface = self.interface, interfaces.look_up(self.name)
+        number = self.interface.number if self.interface else None
+        try:
+            self.socket.follow(self.name, number)
+        except OSError as error:
+            raise SettingError(
+                ("formation", str(self._side)),
+                f"cannot open its socket: {error.strerror}; is IPv6 on, and formation.port free?",
+            ) from None
+        if not self.interface:
+            log.warning("the %s port waits for an interface named %s", self._side, self.name)
+        elif not before or before.number != number:
+            self._skip_address_check()
+
+    def close(self) -> None:
+        self.socket.close()
+        with suppress(OSError):
+            self._undo.close()
+
+    def _skip_address_check(self) -> None:
+        """Duplicate address detection would hold up a new coupling for a second or two."""
+        check = interfaces.setting("ipv6", self.name, "accept_dad")
+        self._undo.pop_all()
+        try:
+            self._undo.callback(check.write_text, check.read_text())
+            check.write_text("0")
+        except OSError as error:
+            log.warning("cannot set %s (%s): coupling may be slow", check, error.strerror)
+
+
+class FormationService:
+    def __init__(
+        self, settings: models.Formation, offloads: models.Offloads, pipeline: Pipeline
+    ) -> None:
+        self._settings = settings
+        self._pipeline = pipeline
+        router = secrets.randbelow(0xFFFFFFFF) + 1
+        self._discovery = Discovery(router, settings.name, settings.car, settings.plan)
+        self._installed = self._discovery.survey
+        self._alarm = Alarm(self._tick)
+        self.cables: dict[Side, Cable] = {}
+        options = Options(offloads.udp_segment, offloads.udp_gro, port=settings.port)
+        for side, name in ((Side.LOW, settings.low), (Side.HIGH, settings.high)):
+            if name:
+                port = port_on(pipeline, side)
+                port.on_control = partial(self._receive, side)
+                socket = PortSocket(port, options, partial(pipeline.poll, port))
+                self.cables[side] = Cable(name, side, socket)
+        install(pipeline, settings, self._discovery)
+
+    def follow_interface(self) -> None:
+        for side, cable in self.cables.items():
+            cable.follow_interface()
+            found = cable.interface
+            self._discovery.set_port(side, found.mtu if found and found.carrier else None)
+        self._apply()
+
+    def close(self) -> None:
+        self._alarm.cancel()
+        for cable in self.cables.values():
+            cable.close()
+
+    def _receive(self, side: Side, datagram: bytes, sender: Endpoint) -> None:
+        try:
+            news = self._discovery.receive(side, datagram, sender, monotonic())
+        except ValueError:
+            self._pipeline.drops.count(Drop.BAD_CONTROL)
+            return
+        if news:
+            self._apply()
+
+    def _tick(self) -> None:
+        if self._discovery.expire(monotonic()):
+            self._apply()
+        else:
+            self._send_hellos()
+
+    def _send_hellos(self) -> None:
+        to = Endpoint.at(ALL_NODES, self._settings.port)
+        for side, datagram in self._discovery.hellos_due(monotonic()):
+            port_on(self._pipeline, side).send_datagram(datagram, to)
+        self._alarm.set(self._discovery.deadline)
+
+    def _apply(self) -> None:
+        before, self._installed = self._installed, self._discovery.survey
+        install(self._pipeline, self._settings, self._discovery)
+        self._send_hellos()
+        if self._installed.formations != before.formations:
+            train = "  ".join(
+                f"{each.name}[{' '.join(map(str, each.cars))}]"
+                for each in self._installed.formations
+            )
+            log.info("topology %d: %s", self._discovery.counter, train)
+        for fault in set(self._installed.faults) - set(before.faults):
+            log.warning("%s", fault.message)
+
+    def describe(self) -> dict[str, Any]:
+        survey = self._discovery.survey
+        return {
+            "formation": self._settings.name,
+            "car": self._settings.car,
+            "topology_counter": self._discovery.counter,
+            "formations": [
+                {
+                    "relative": formation.relative,
+                    "name": formation.name,
+                    "cars": formation.cars,
+                    "orientation": "turned" if formation.turned else "same",
+                    "addresses": str(self._settings.plan.formation(formation.relative)),
+                }
+                for formation in survey.formations
+            ],
+            "ports": [self._describe_port(side, cable) for side, cable in self.cables.items()],
+            "faults": [fault._asdict() for fault in survey.faults],
+        }
+
+    def _describe_port(self, side: Side, cable: Cable) -> dict[str, Any]:
+        neighbour = self._discovery.neighbours.get(side)
+        car = neighbour.hello.cars[0] if neighbour and neighbour.hello else None
+        is_open = side in self._discovery.survey.open_sides
+        if not cable.interface:
+            state = "missing"
+        elif not cable.interface.carrier:
+            state = "no carrier"
+        elif not neighbour:
+            state = "no neighbour"
+        elif not is_open or not car:
+            state = "blocked"
+        else:
+            state = "inside" if car.formation == self._settings.name else "coupling"
+        port = port_on(self._pipeline, side)
+        return {
+            "side": str(side),
+            "interface": cable.name,
+            "state": state,
+            "neighbour": car
+            and {"formation": car.formation, "car": car.number, "side": str(car.near)},
+            "mtu": port.mtu if is_open else None,
+            "packets_sent": port.packets_sent,
+            "packets_received": port.packets_received,
+        }

@@ -1,0 +1,42 @@
+"""Turns what discovery has found into the fast path's tables."""
+
+from trainrouterd.addressing import MAX_RELATIVE, Plan, tag_of
+from trainrouterd.config import models
+from trainrouterd.fastpath.core import CarPort, Directory, Mapping, Pipeline
+from trainrouterd.formation.discovery import Discovery
+from trainrouterd.formation.hello import Side
+
+
+def crossing(plan: Plan, out_by: Side, in_by: Side) -> Mapping:
+    """The rewrite out by an end of sign s and in by one of sign t: r' = -s·t·(r - s)."""
+    own = plan.first_byte << 8 | plan.offset
+    first, last = own - MAX_RELATIVE, own + MAX_RELATIVE
+    sign = -out_by * in_by
+    add = own - sign * (own + out_by)
+    return Mapping(
+        host_bits=16, first=first, last=last, sign=sign, add=add, lowest=first, highest=last
+    )
+
+
+def port_on(pipeline: Pipeline, side: Side) -> CarPort:
+    return pipeline.low if side is Side.LOW else pipeline.high
+
+
+def install(pipeline: Pipeline, settings: models.Formation, discovery: Discovery) -> None:
+    directory = Directory(int(settings.plan.router(settings.car)))
+    for formation in discovery.survey.formations:
+        directory.add_formation(formation.relative, tag_of(formation.name), formation.cars)
+    pipeline.set_directory(directory)
+
+    for side in Side:
+        port = port_on(pipeline, side)
+        if side not in discovery.survey.open_sides:
+            port.part()
+            continue
+        neighbour = discovery.neighbours[side]
+        assert neighbour.hello
+        car = neighbour.hello.cars[0]
+        coupling = (
+            None if car.formation == settings.name else crossing(settings.plan, side, car.near)
+        )
+        port.join(neighbour.endpoint, discovery.link_mtu(side), coupling)

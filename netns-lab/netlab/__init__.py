@@ -1,0 +1,1 @@
+"""The lab: cars, couplings and radios, stood in for by network namespaces."""

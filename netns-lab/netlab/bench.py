@@ -1,0 +1,76 @@
+"""`lab bench`: each contender in turn, round after round, on one bare veth."""
+
+import sys
+from statistics import median
+from typing import Any
+
+from netlab import scenario
+from netlab.contenders import BASELINE, CONTENDERS, ENDS, MTU
+from netlab.lab import Lab
+from netlab.report import machine, print_table
+from netlab.traffic import iperf, round_trips_ms
+
+OFFICE = "198.51.100.10"
+SMALL_BYTES = 150
+MEASURES = ("tcp_mbit_s", "small_kpps", "round_trip_ms")
+
+
+def measure(lab: Lab, rounds: int, seconds: int) -> dict[str, Any]:
+    samples: dict[str, list[dict[str, float]]] = {each.name: [] for each in CONTENDERS}
+    with lab.running(scenario.load("bench")):
+        for host in ENDS:
+            lab.stop(host, host)
+        for number in range(1, rounds + 1):
+            for contender in CONTENDERS:
+                print(f"round {number} of {rounds}: {contender.name}", file=sys.stderr)
+                with contender.carrying(lab):
+                    samples[contender.name].append(_sample(lab, seconds))
+
+    medians = {
+        name: {key: median(sample[key] for sample in taken) for key in MEASURES}
+        for name, taken in samples.items()
+    }
+    results = [
+        {
+            "name": each.name,
+            "version": each.version(),
+            "median": medians[each.name],
+            "ratio_to_openvpn": {
+                key: medians[each.name][key] / medians[BASELINE][key] for key in MEASURES
+            },
+            "samples": samples[each.name],
+        }
+        for each in CONTENDERS
+    ]
+    return {"machine": machine(), "rounds": rounds, "seconds": seconds, "results": results}
+
+
+def _sample(lab: Lab, seconds: int) -> dict[str, float]:
+    lab.run("a1-pc", "ping", "-c", 1, "-w", 20, "-i", 0.2, OFFICE)
+    round_trip_ms = median(round_trips_ms(lab, "a1-pc", OFFICE, count=100))
+    test = lab, "a1-pc", "office", OFFICE, "--time", seconds
+    tcp = iperf(*test)["end"]["sum_received"]
+    udp = iperf(*test, "--udp", "--bitrate", 0, "--length", SMALL_BYTES)["end"]["sum_received"]
+    return {
+        "tcp_mbit_s": tcp["bits_per_second"] / 1e6,
+        "small_kpps": udp["bytes"] / SMALL_BYTES / udp["seconds"] / 1e3,
+        "round_trip_ms": round_trip_ms,
+    }
+
+
+def show(report: dict[str, Any]) -> None:
+    print(f"{report['machine']}; emulated on a veth; MTU {MTU}.")
+    print(
+        f"Medians of {report['rounds']} rounds of {report['seconds']} s; ratios to {BASELINE}.\n"
+    )
+    rows = []
+    for result in report["results"]:
+        row = [result["name"], result["version"]]
+        for key, digits in zip(MEASURES, (0, 0, 3), strict=True):
+            row += [
+                f"{result['median'][key]:,.{digits}f}",
+                f"{result['ratio_to_openvpn'][key]:.2f}x",
+            ]
+        rows.append(row)
+    headings = ["", "Version", "TCP, Mbit/s", "", "150-byte UDP, kpps", "", "Round trip, ms", ""]
+    print_table(headings, rows, words=2)

@@ -1,0 +1,152 @@
+"""The lab's commands. Each imports what it needs, so that `lab exec` starts quickly."""
+
+import json
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from netlab.namespaces import LabError, Namespaces
+from trainrouterd.errors import UserError
+
+if TYPE_CHECKING:
+    from netlab.lab import Lab
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, not a table.")
+
+
+def _name() -> str:
+    return os.environ.get("LAB_NAME") or "lab"
+
+
+def _lab(purpose: str = "") -> "Lab":
+    """With a purpose, a lab beside the user's own, which stays as it is."""
+    from netlab.lab import Lab
+
+    return Lab(f"{_name()}-{purpose}" if purpose else _name())
+
+
+@contextmanager
+def _reported() -> Iterator[None]:
+    try:
+        yield
+    except (LabError, UserError) as error:
+        sys.exit(str(error))
+
+
+@click.group()
+@click.pass_context
+def main(context: click.Context) -> None:
+    """Trains, couplings and radios in network namespaces. LAB_NAME keeps labs apart."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it too cleans up
+    context.with_resource(_reported())
+
+
+@main.command()
+def demo() -> None:
+    """Take a short tour with measured results, and clean up."""
+    from netlab.demo import tour
+
+    tour(_lab("demo"))
+
+
+@main.command()
+@click.argument("scenario")
+def up(scenario: str) -> None:
+    """Build a scenario, by name or from a TOML file. Returns once traffic flows."""
+    from netlab.scenario import load
+
+    lab = _lab()
+    lab.up(load(scenario))
+    click.echo(f"lab {lab.name} is up; configs and logs are in {lab.folder}")
+
+
+@main.command()
+def down() -> None:
+    """Remove the lab, and whatever a crash left of it."""
+    Namespaces(_name()).destroy()
+    for purpose in ("demo", "bench", "run"):
+        Namespaces(f"{_name()}-{purpose}").destroy()
+
+
+@main.command()
+@json_option
+def status(as_json: bool) -> None:
+    """List the hosts, couplings and links."""
+    from netlab import status
+
+    found = status.gather(_lab())
+    click.echo(json.dumps(found, indent=2)) if as_json else status.show(found)
+
+
+@main.command("exec", context_settings={"allow_interspersed_args": False})
+@click.argument("host")
+@click.argument("command", nargs=-1, required=True)
+def execute(host: str, command: tuple[str, ...]) -> None:
+    """Run a command in a host's network: lab exec HOST -- CMD..."""
+    spaces = Namespaces(_name())
+    arguments = spaces.command(host, *command[command[0] == "--" :])
+    os.environ["TRAINROUTERD_SOCKET"] = str(spaces.folder / f"{host}.sock")
+    os.environ["PATH"] = f"{(spaces.folder / 'daemons').resolve()}:{os.environ['PATH']}"
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and exec would pass that on
+    os.execvp(arguments[0], arguments)
+
+
+@main.command()
+@click.argument("one")
+@click.argument("other")
+def couple(one: str, other: str) -> None:
+    """Join two ends: lab couple a:high b:low"""
+    _lab().couple(one, other)
+
+
+@main.command()
+@click.argument("one")
+@click.argument("other")
+def uncouple(one: str, other: str) -> None:
+    """Part two formations: lab uncouple a b"""
+    _lab().uncouple(one, other)
+
+
+@main.command()
+@click.argument("name")
+@click.option("--loss", type=float, metavar="PERCENT", help="Random loss, each way.")
+@click.option("--delay", type=float, metavar="MS", help="Delay, each way.")
+@click.option("--jitter", type=float, metavar="MS", help="Spread either side of the delay.")
+@click.option("--rate", metavar="5mbit", help="Rate, each way.")
+@click.option("--cut", type=click.Choice(["up", "down", "both"]), help="Up is toward the ground.")
+@click.option("--restore", is_flag=True, help="Go back to the scenario's conditions.")
+def link(name: str, restore: bool, **changes: Any) -> None:
+    """Impair a radio link. Conditions that are not named stay as they are."""
+    given = {key: value for key, value in changes.items() if value is not None}
+    _lab().link(name, restore=restore, **given)
+
+
+@main.command()
+@click.argument("host")
+def kill(host: str) -> None:
+    """SIGKILL a router's daemon."""
+    _lab().kill(host)
+
+
+@main.command()
+@click.argument("host")
+def start(host: str) -> None:
+    """Start a router's daemon again."""
+    _lab().start_routers(host)
+
+
+@main.command()
+@click.option("--rounds", type=click.IntRange(1, 20), default=3, show_default=True)
+@click.option("--seconds", type=click.IntRange(1, 60), default=3, show_default=True)
+@json_option
+def bench(rounds: int, seconds: int, as_json: bool) -> None:
+    """Measure the daemon beside OpenVPN, wireguard-go and the kernel."""
+    from netlab import bench
+
+    report = bench.measure(_lab("bench"), rounds, seconds)
+    click.echo(json.dumps(report, indent=2)) if as_json else bench.show(report)

@@ -1,0 +1,77 @@
+"""Makes a scenario's hosts, with the interfaces and addresses that a real box would have.
+
+Every inter-car and radio interface is one end of a veth. The other end, its plug, lies in the
+namespace `wiring`, where bridges stand in for cables. So a router keeps its interfaces when
+formations couple, and sees only their carrier change.
+"""
+
+from itertools import count
+
+from netlab.namespaces import Namespaces
+from netlab.scenario import GROUND_LAN, Scenario
+
+WIRING = "wiring"
+
+
+def build(spaces: Namespaces, scenario: Scenario) -> None:
+    terminals = [car.terminal for car in scenario.cars] + ["office"] * bool(scenario.links)
+    spaces.create([WIRING, *scenario.routers, *terminals])
+    spaces.sysctl(
+        WIRING,
+        "net.ipv6.conf.default.disable_ipv6=1",
+        "net.bridge.bridge-nf-call-iptables=0",
+        "net.bridge.bridge-nf-call-ip6tables=0",
+    )
+    # Linux puts off a veth's carrier news by up to a second if both its ends have one index.
+    indexes = count(1000)
+
+    def veth(plug: str, host: str, interface: str, mtu: int = 1500) -> str:
+        peer = f"peer name {interface} mtu {mtu} netns {spaces.full_name(host)}"
+        return f"link add {plug} index {next(indexes)} mtu {mtu} type veth {peer}"
+
+    def lan(router: str, terminal: str, network: str) -> None:
+        spaces.sysctl(router, "net.ipv4.ip_forward=1")
+        spaces.ip(terminal, veth("eth0", router, "lan"))
+        _bring_up(spaces, router, "lan", f"{network}.1/24")
+        _bring_up(
+            spaces, terminal, "eth0", f"{network}.10/24", f"route add default via {network}.1"
+        )
+
+    for car in scenario.cars:
+        formation = scenario.formations[car.formation]
+        ports = ("high", "low") if car.number in formation.swapped else ("low", "high")
+        plugs = zip((f"{car.router}-low", f"{car.router}-high"), ports, strict=True)
+        spaces.ip(WIRING, *(veth(plug, car.router, port, formation.mtu) for plug, port in plugs))
+        spaces.ip(car.router, "link set low up", "link set high up")
+        lan(car.router, car.terminal, f"10.64.{car.number}")
+
+    if scenario.links:
+        lan("ground", "office", GROUND_LAN)
+    for name, link in scenario.links.items():
+        if link.bare:
+            spaces.ip("ground", veth(name, link.car, name))
+        else:
+            spaces.ip(
+                WIRING, veth(f"{name}-car", link.car, name), veth(f"{name}-gnd", "ground", name)
+            )
+        for host in ("ground", link.car):
+            _bring_up(spaces, host, name, f"{scenario.link_address(name, host)}/30")
+
+
+def _bring_up(spaces: Namespaces, host: str, interface: str, address: str, *more: str) -> None:
+    spaces.ip(
+        host,
+        "link set lo up",
+        f"addr add {address} dev {interface}",
+        f"link set {interface} up",
+        *more,
+    )
+
+
+def cable(bridge: str, *plugs: str) -> list[str]:
+    """The `ip` commands that join plugs in `wiring`."""
+    return [
+        f"link add {bridge} up type bridge mcast_snooping 0",
+        *(f"link set {plug} master {bridge}" for plug in plugs),
+        *(f"link set {plug} up" for plug in plugs),
+    ]

@@ -1,0 +1,198 @@
+"""A running lab, and everything that can be done to it."""
+
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from netlab import configs, hosts, radio
+from netlab.cables import cables, rewire
+from netlab.namespaces import LabError, Namespaces, daemon_folder, wait_for
+from netlab.scenario import GROUND_LAN, Conditions, Scenario, faults_in
+from trainrouterd.api.client import ask
+from trainrouterd.errors import UserError
+
+START_LIMIT_S = 90
+
+
+class State(BaseModel):
+    """What later commands need to know. It lasts only while the lab is up."""
+
+    scenario: Scenario
+    """With the couplings as they are now."""
+    conditions: dict[str, Conditions]
+
+
+class Lab(Namespaces):
+    @property
+    def state(self) -> State:
+        try:
+            return State.model_validate_json((self.folder / "state.json").read_bytes())
+        except OSError:
+            raise LabError(f"lab {self.name} is not up; start it with `lab up SCENARIO`") from None
+
+    def _save(self, state: State) -> None:
+        draft = self.folder / "state.new"
+        draft.write_text(state.model_dump_json())
+        draft.replace(self.folder / "state.json")
+
+    def up(self, scenario: Scenario) -> None:
+        """Build the scenario, and return once traffic flows. A failure leaves nothing behind."""
+        if self.hosts():
+            raise LabError(f"lab {self.name} is up; run `lab down`, or set another LAB_NAME")
+        try:
+            self.destroy()
+            self.folder.mkdir(parents=True, mode=0o700)
+            (self.folder / "daemons").symlink_to(daemon_folder())
+            conditions = {name: _usual(scenario, name) for name in scenario.links}
+            self._save(State(scenario=scenario, conditions=conditions))
+            hosts.build(self, scenario)
+            rewire(self, set(), cables(scenario))
+            for name, link in scenario.links.items():
+                if not link.bare:
+                    radio.connect(self, name, link)
+            configs.write_all(self.folder, scenario)
+            self.start_routers(*scenario.routers)
+            self.settle()
+        except BaseException:
+            self.destroy()
+            raise
+
+    @contextmanager
+    def running(self, scenario: Scenario) -> Iterator["Lab"]:
+        self.destroy()
+        self.up(scenario)
+        try:
+            yield self
+        finally:
+            self.destroy()
+
+    # Routers
+
+    def show(self, router: str, topic: str) -> Any:
+        return ask(self.folder / f"{router}.sock", {"show": topic})
+
+    def start_routers(self, *routers: str) -> None:
+        for router in routers:
+            if self.pid(self._router(router), router):
+                raise LabError(f"the daemon of {router} is running")
+            daemon = self.folder / "daemons" / "trainrouterd"
+            self.start(router, router, daemon.resolve(), "--config", self.folder / f"{router}.toml")
+        for router in routers:
+            wait_for(partial(self._answers, router), f"{router} to start", START_LIMIT_S)
+
+    def kill(self, router: str) -> None:
+        self.stop(self._router(router), router, signal.SIGKILL)
+
+    def _router(self, name: str) -> str:
+        if name not in (routers := self.state.scenario.routers):
+            raise LabError(f"there is no router {name!r}; choose from {', '.join(routers)}")
+        return name
+
+    def _answers(self, router: str) -> bool:
+        if not self.pid(router, router):
+            raise LabError(f"the daemon of {router} has stopped:\n{self.log(router).read_text()}")
+        try:
+            self.show(router, "drops")
+        except UserError:
+            return False
+        return True
+
+    def settle(self) -> None:
+        """Wait until all cars have found each other, and each radio link is up and measured."""
+        state = self.state
+        wait_for(lambda: self._cars_agree(state), "the cars to find each other", START_LIMIT_S)
+        for name, link in state.scenario.links.items():
+            conditions = state.conditions[name]
+            if not conditions.cut and conditions.loss < 100:
+                wait_for(partial(self._is_measured, link.car, name), f"link {name} to come up")
+                ping = f"ping -c 1 -w 10 -i 0.2 {GROUND_LAN}.10"
+                self.run(f"{link.car}-pc", *ping.split())
+
+    def _cars_agree(self, state: State) -> bool:
+        routers = [car.router for car in state.scenario.cars if self.pid(car.router, car.router)]
+        views = {router: self.show(router, "formation") for router in routers}
+        plugged = dict.fromkeys(routers, 0)
+        for plugs in cables(state.scenario):
+            ends = [plug.partition("-")[0] for plug in plugs]
+            if set(ends) <= views.keys():
+                one, other = (views[end] for end in ends)
+                faulty = one["faults"] and other["faults"]
+                if not faulty and one["topology_counter"] != other["topology_counter"]:
+                    return False
+                for end in ends:
+                    plugged[end] += 1
+        return all(
+            sum(port["state"] in ("inside", "coupling") for port in view["ports"])
+            == plugged[router]
+            or view["faults"]
+            for router, view in views.items()
+        )
+
+    def _is_measured(self, car: str, link: str) -> bool:
+        return all(
+            any(
+                row["medium"] == link and row["state"] == "up" and row["rate_out_bps"]
+                for row in self.show(router, "links")
+            )
+            for router in (car, "ground")
+        )
+
+    # Wiring
+
+    @contextmanager
+    def _rewiring(self) -> Iterator[Scenario]:
+        state = self.state
+        before = cables(state.scenario)
+        yield state.scenario
+        rewire(self, before, cables(state.scenario))
+        self._save(state)
+
+    def couple(self, one: str, other: str) -> None:
+        with self._rewiring() as scenario:
+            if scenario.plug_at(one) == scenario.plug_at(other):
+                raise LabError("an end cannot be coupled to itself")
+            for end in (one, other):
+                if any(end in pair for pair in scenario.couplings):
+                    raise LabError(f"{end} is coupled already; uncouple it first")
+            scenario.couplings.append((one, other))
+
+    def uncouple(self, one: str, other: str) -> None:
+        """Part two formations. Given ends such as a:high, part only that coupling."""
+        with self._rewiring() as scenario:
+            kept = [
+                pair
+                for pair in scenario.couplings
+                if not any(_names(one, a) and _names(other, b) for a, b in (pair, pair[::-1]))
+            ]
+            if kept == scenario.couplings:
+                raise LabError(f"{one} and {other} are not coupled; `lab status` shows what is")
+            scenario.couplings = kept
+
+    def link(self, name: str, *, restore: bool = False, **changes: object) -> Conditions:
+        """Change some of a radio link's conditions, starting from the scenario's if `restore`."""
+        state = self.state
+        if name not in state.conditions or state.scenario.links[name].bare:
+            radios = [name for name, link in state.scenario.links.items() if not link.bare]
+            raise LabError(f"there is no radio link {name!r}; this lab has {radios or 'none'}")
+        before = state.conditions[name]
+        base = _usual(state.scenario, name) if restore else before
+        try:
+            after = state.conditions[name] = Conditions.model_validate(base.model_dump() | changes)
+        except ValidationError as error:
+            lines = [f"--{fault.key[0]}: {fault}" for fault in faults_in(error)]
+            raise LabError("\n".join(lines)) from None
+        radio.change(self, name, state.scenario.links[name].car, before, after)
+        self._save(state)
+        return after
+
+
+def _usual(scenario: Scenario, link: str) -> Conditions:
+    return Conditions(**scenario.links[link].model_dump(include=set(Conditions.model_fields)))
+
+
+def _names(given: str, end: str) -> bool:
+    return given in (end, end.partition(":")[0])

@@ -1,0 +1,130 @@
+"""A scenario file: formations, radio links, and settings for their routers. See docs/lab.md."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from netlab.namespaces import LabError
+from trainrouterd.config import values
+from trainrouterd.config.document import Document
+from trainrouterd.errors import SettingError
+
+SCENARIOS = Path(__file__).parent.parent / "scenarios"
+MAX_CARS = 100
+
+GROUND_LAN = "198.51.100"
+LINK_NETWORK = "192.0.2"
+
+FormationName = Annotated[str, Field(pattern=r"^[a-z]{1,6}$")]
+LinkName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9]{0,9}$")]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class Formation(Table):
+    cars: Annotated[list[Annotated[int, Field(ge=1, le=255)]], Field(min_length=1)]
+    mtu: Annotated[int, Field(ge=1280, le=9000)] = 1600
+    swapped: list[int] = []
+
+
+class Conditions(Table):
+    loss: Annotated[float, Field(ge=0, le=100)] = 0
+    delay: Annotated[float, Field(ge=0, le=10_000)] = 0
+    jitter: Annotated[float, Field(ge=0, le=10_000)] = 0
+    rate: str | None = None
+    cut: Literal["up", "down", "both"] | None = None
+
+    @field_validator("rate")
+    @classmethod
+    def _is_rate(cls, rate: str | None) -> str | None:
+        if rate is not None and values.bit_rate(rate) < 8000:
+            raise ValueError("the least is 8kbit")
+        return rate
+
+
+class Link(Conditions):
+    car: str
+    bare: bool = False
+
+
+class Car(NamedTuple):
+    formation: str
+    number: int
+
+    @property
+    def router(self) -> str:
+        return f"{self.formation}{self.number}"
+
+    @property
+    def terminal(self) -> str:
+        return f"{self.router}-pc"
+
+
+class Scenario(Table):
+    formations: dict[FormationName, Formation]
+    couplings: list[tuple[str, str]] = []
+    links: Annotated[dict[LinkName, Link], Field(max_length=32)] = {}
+    config: dict[str, dict[str, Any]] = {}
+
+    @property
+    def cars(self) -> list[Car]:
+        return [Car(name, car) for name, each in self.formations.items() for car in each.cars]
+
+    @property
+    def routers(self) -> list[str]:
+        return [car.router for car in self.cars] + ["ground"] * bool(self.links)
+
+    def link_address(self, link: str, host: str) -> str:
+        """Each link is a /30, with the ground first."""
+        return f"{LINK_NETWORK}.{4 * list(self.links).index(link) + 1 + (host != 'ground')}"
+
+    def block(self, formation: str) -> str:
+        return f"100.{64 + list(self.formations).index(formation)}.0.0/22"
+
+    def plug_at(self, end: str) -> str:
+        """The cable at an end such as "a:high": the router's name and its side."""
+        match = re.fullmatch(r"(\w+):(low|high)", end)
+        if not match or match[1] not in self.formations:
+            raise LabError(
+                f"{end!r} is no end; write FORMATION:low or FORMATION:high, as in a:high"
+            )
+        cars = self.formations[match[1]].cars
+        return f"{match[1]}{cars[0] if match[2] == 'low' else cars[-1]}-{match[2]}"
+
+    @model_validator(mode="after")
+    def _hangs_together(self) -> Self:
+        cars = [car.router for car in self.cars]
+        if len(set(cars)) != len(cars) or not 0 < len(cars) <= MAX_CARS:
+            raise ValueError(f"a lab has 1 to {MAX_CARS} cars, each listed once")
+        plugs = [self.plug_at(end) for pair in self.couplings for end in pair]
+        if len(set(plugs)) != len(plugs):
+            raise ValueError("couplings: an end can be coupled only once")
+        for name, link in self.links.items():
+            if link.car not in cars or name in ("lo", "lan", "low", "high", "local"):
+                raise ValueError(f"links.{name}: needs a name of its own, and one of the cars")
+        for name in self.config.keys() - {"all", "cars", *self.routers}:
+            raise ValueError(f'config.{name}: name a router, "cars" or "all"')
+        return self
+
+
+def faults_in(error: ValidationError) -> list[SettingError]:
+    return [
+        SettingError(finding["loc"], finding["msg"].removeprefix("Value error, "))
+        for finding in error.errors()
+    ]
+
+
+def load(name_or_path: str) -> Scenario:
+    known = {path.stem: path for path in SCENARIOS.glob("*.toml")}
+    path = known.get(name_or_path, Path(name_or_path))
+    if not path.exists():
+        raise LabError(f"no scenario {name_or_path!r}; name a file or {', '.join(sorted(known))}")
+    document = Document(path)
+    try:
+        return Scenario.model_validate(document.data)
+    except ValidationError as error:
+        raise document.error(faults_in(error)) from None

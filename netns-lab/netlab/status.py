@@ -1,0 +1,30 @@
+"""`lab status`."""
+
+from typing import Any
+
+from netlab.lab import Lab
+from netlab.report import print_table
+
+
+def gather(lab: Lab) -> dict[str, Any]:
+    state = lab.state
+    return {
+        "name": lab.name,
+        "folder": str(lab.folder),
+        "hosts": lab.hosts(),
+        "daemons": {router: lab.pid(router, router) for router in state.scenario.routers},
+        "couplings": state.scenario.couplings,
+        "links": {name: conditions.model_dump() for name, conditions in state.conditions.items()},
+    }
+
+
+def show(status: dict[str, Any]) -> None:
+    print(f"lab {status['name']}; configs and logs are in {status['folder']}\n")
+    rows = [(name, f"pid {pid}" if pid else "stopped") for name, pid in status["daemons"].items()]
+    print_table(["Router", "Daemon"], rows, words=2)
+    print("\nOther hosts:", ", ".join(h for h in status["hosts"] if h not in status["daemons"]))
+    print("Couplings:", ", ".join(" >< ".join(pair) for pair in status["couplings"]) or "none")
+    for name, conditions in status["links"].items():
+        units = {"loss": "%", "delay": " ms", "jitter": " ms"}
+        parts = [f"{key} {value}{units.get(key, '')}" for key, value in conditions.items() if value]
+        print(f"Link {name}:", ", ".join(parts) or "clear")

@@ -1,0 +1,128 @@
+"""Traffic between a lab's hosts, measured as an application would see it."""
+
+import json
+import re
+import select
+import socket
+import struct
+import threading
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass
+from time import monotonic
+from typing import Any, Self
+
+from netlab.namespaces import LabError, Namespaces, wait_for
+
+SO_RCVBUFFORCE = 33
+QUIET_S = 0.5  # a stream is over when nothing has arrived for this long after its last datagram
+PATIENT_S = 2.0  # or for this long, while some are missing
+_NUMBER = struct.Struct("!I")
+
+
+@dataclass(frozen=True)
+class Delivery:
+    sent: int
+    received: int
+    duplicates: int
+    outage_ms: float
+    """The longest time for which everything sent was lost."""
+    seconds: float
+    """From the first datagram sent to the last."""
+    sources: set[str]
+
+    @property
+    def lost(self) -> int:
+        return self.sent - self.received
+
+
+class Stream(threading.Thread):
+    """Numbered UDP datagrams at a steady rate. It runs in the background until `finish`."""
+
+    def __init__(
+        self,
+        spaces: Namespaces,
+        sender: str,
+        receiver: str,
+        address: str,
+        *,
+        count: int,
+        rate: float,
+        dscp: int = 0,
+        size: int = 150,
+    ) -> None:
+        super().__init__(daemon=True)
+        self._count, self._rate, self._size = count, rate, size
+        self._out, self._in = spaces.socket(sender), spaces.socket(receiver)
+        self._out.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)
+        self._in.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 16 << 20)
+        self._in.bind(("", 0))
+        self._to = address, self._in.getsockname()[1]
+        self._sent_at: list[float] = []
+        self._arrivals: Counter[int] = Counter()
+        self._sources: set[str] = set()
+        self.start()
+
+    def wait_until_sent(self, count: int) -> Self:
+        wait_for(lambda: len(self._sent_at) >= count, "the stream", 30 + count / self._rate)
+        return self
+
+    def finish(self, *, now: bool = False) -> Delivery:
+        """Wait for the stream's end, or end it `now`."""
+        if now:
+            self._count = 0
+        self.join()
+        longest_s, since = 0.0, None
+        for number, sent_at in enumerate(self._sent_at):
+            if since is not None:
+                longest_s = max(longest_s, sent_at - since)
+            since = None if number in self._arrivals else since or sent_at
+        return Delivery(
+            sent=len(self._sent_at),
+            received=len(self._arrivals),
+            duplicates=self._arrivals.total() - len(self._arrivals),
+            outage_ms=1000 * longest_s,
+            seconds=self._sent_at[-1] - self._sent_at[0],
+            sources=self._sources,
+        )
+
+    def run(self) -> None:
+        with self._out, self._in:
+            start = monotonic()
+            while (number := len(self._sent_at)) < max(1, self._count):
+                if not self._receive(start + number / self._rate - monotonic()):
+                    self._sent_at.append(monotonic())
+                    with suppress(OSError):
+                        self._out.sendto(_NUMBER.pack(number).ljust(self._size), self._to)
+            while self._receive(QUIET_S if len(self._arrivals) == number else PATIENT_S):
+                pass
+
+    def _receive(self, wait_s: float) -> bool:
+        if not select.select([self._in], [], [], max(0.0, wait_s))[0]:
+            return False
+        data, (source, _) = self._in.recvfrom(65535)
+        self._arrivals[_NUMBER.unpack_from(data)[0]] += 1
+        self._sources.add(source)
+        return True
+
+
+def iperf(spaces: Namespaces, client: str, server: str, address: str, *options: object) -> Any:
+    """iperf3's report on one test."""
+    spaces.start(server, "iperf3", "iperf3", "--server", "--one-off")
+    try:
+        wait_for(lambda: spaces.run(server, "ss", "-Hltn", "sport", "5201"), "iperf3 to listen")
+        command = "iperf3", "--client", address, "--json", "--connect-timeout", 10_000, *options
+        report = json.loads(spaces.run(client, *command))
+    finally:
+        spaces.stop(server, "iperf3")
+    if "error" in report:
+        raise LabError(f"iperf3 failed: {report['error']}")
+    return report
+
+
+def round_trips_ms(
+    spaces: Namespaces, host: str, address: str, count: int = 3, interval_s: float = 0.01
+) -> list[float]:
+    """The round trip of each ping that was answered."""
+    output = spaces.run(host, "ping", "-n", "-c", count, "-i", interval_s, "-W", 2, address)
+    return [float(time) for time in re.findall(r"time=([\d.]+)", output)]

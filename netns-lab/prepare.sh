@@ -1,0 +1,55 @@
+# Shared by netns-lab/lab, tests/run and .ci/run. Each step does nothing if it has been done.
+
+CHECKOUT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+VENV=$CHECKOUT/.venv
+export PATH=$PATH:/usr/sbin:/sbin
+
+say() { echo "set-up: $*" >&2; }
+fail() { echo "$*" >&2; exit 1; }
+
+need_lab_machine() {
+    [ "$(id -u)" = 0 ] || fail "This needs root, to make network namespaces. Run it with sudo."
+    [ -c /dev/net/tun ] || fail "This needs /dev/net/tun, which is missing." \
+        "Try 'modprobe tun'; in a container, pass the device in."
+}
+
+need_packages() {
+    local missing=() package installed
+    command -v dpkg-query >/dev/null || return 0  # not Debian: the user has seen to them
+    installed=$(dpkg-query -W -f '${db:Status-Status} ${Package}\n' "$@" 2>/dev/null || true)
+    for package in "$@"; do
+        grep -qxF "installed $package" <<<"$installed" || missing+=("$package")
+    done
+    [ ${#missing[@]} -gt 0 ] || return 0
+    say "installing Debian packages: ${missing[*]}"
+    apt-get -qq update >&2
+    DEBIAN_FRONTEND=noninteractive apt-get -qq -y --no-install-recommends install "${missing[@]}" \
+        </dev/null >&2
+}
+
+# need_venv EXTRA...: the checkout, built and installed with these extras of pyproject.toml.
+need_venv() {
+    local sources extra stale=
+    sources=$(cd "$CHECKOUT" && {
+        pwd
+        cat pyproject.toml setup.py trainrouterd/fastpath/*.p{yx,xi}
+    } | sha256sum)
+    for extra in "$@"; do
+        [ "$(cat "$VENV/built-$extra" 2>/dev/null)" = "$sources" ] || stale=yes
+    done
+    compgen -G "$CHECKOUT/trainrouterd/fastpath/core.*.so" >/dev/null || stale=yes
+    [ -n "$stale" ] || return 0
+
+    need_packages gcc libc6-dev libssl-dev python3-dev python3-venv
+    say "building the fast path, and installing Python packages ($*) into $VENV"
+    (
+        flock 9
+        [ -x "$VENV/bin/pip" ] || /usr/bin/python3 -m venv "$VENV"
+        "$VENV/bin/pip" install --editable "$CHECKOUT[$(IFS=,; echo "$*")]" >"$VENV/pip.log" 2>&1 ||
+            { tail -n 40 "$VENV/pip.log" >&2; fail "The build failed; see $VENV/pip.log."; }
+        for extra in "$@"; do echo "$sources" >"$VENV/built-$extra"; done
+    ) 9<"$CHECKOUT/pyproject.toml"
+}
+
+LAB_PACKAGES=(iproute2 nftables iputils-ping iperf3 procps)
+PEER_PACKAGES=(openvpn wireguard-go wireguard-tools)

@@ -60,6 +60,6 @@ cdef class ErrorWriter:
         self.buffer[IP_PROTOCOL] = ICMP
         store32(self.buffer + IP_SOURCE, self.router)
         store32(self.buffer + IP_DESTINATION, source_of(refused))
-        error[0] = Packet(self.buffer, 0, IP_HEADER, False)
+        error[0] = Packet(&self.buffer[0], 0, IP_HEADER, False)
         set_length(error, IP_HEADER + ICMP_HEADER + quoted)
         return True

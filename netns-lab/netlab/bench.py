@@ -60,9 +60,7 @@ def _sample(lab: Lab, seconds: int) -> dict[str, float]:
 
 def show(report: dict[str, Any]) -> None:
     print(f"{report['machine']}; emulated on a veth; MTU {MTU}.")
-    print(
-        f"Medians of {report['rounds']} rounds of {report['seconds']} s; ratios to {BASELINE}.\n"
-    )
+    print(f"Medians of {report['rounds']} rounds of {report['seconds']} s; ratios to {BASELINE}.\n")
     rows = []
     for result in report["results"]:
         row = [result["name"], result["version"]]

@@ -1,15 +1,18 @@
 """The lab's commands. Each imports what it needs, so that `lab exec` starts quickly."""
 
+import importlib
 import json
 import os
 import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from netlab import experiments
 from netlab.namespaces import LabError, Namespaces
 from trainrouterd.errors import UserError
 
@@ -150,3 +153,21 @@ def bench(rounds: int, seconds: int, as_json: bool) -> None:
 
     report = bench.measure(_lab("bench"), rounds, seconds)
     click.echo(json.dumps(report, indent=2)) if as_json else bench.show(report)
+
+
+@main.command()
+@click.argument("experiment", type=click.Choice(experiments.NAMES))
+@json_option
+def run(experiment: str, as_json: bool) -> None:
+    """Run an experiment, and draw its plot in lab-results/."""
+    from matplotlib.figure import Figure
+
+    module = importlib.import_module(f"netlab.experiments.{experiment.replace('-', '_')}")
+    report = module.measure(_lab("run"))
+    click.echo(json.dumps(report, indent=2)) if as_json else module.show(report)
+    figure = Figure(figsize=(9, 5), layout="constrained")
+    module.plot(report, figure)
+    path = Path("lab-results", f"{experiment}.png")
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path)
+    click.echo(f"plot: {path}", err=True)

@@ -1,0 +1,3 @@
+"""What `lab run` can measure. Each module has `measure`, `show` and `plot`."""
+
+NAMES = ("failover",)

@@ -1,0 +1,66 @@
+"""What a silent cut of one radio costs a duplicated stream and a switched one."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from netlab import scenario
+from netlab.lab import Lab
+from netlab.namespaces import wait_for
+from netlab.report import machine, print_table
+from netlab.traffic import Stream
+
+COUNT = 10_000
+RATE = 1000
+MODES = {"duplicate": 46, "switch": 0}
+WAYS = {"up": ("a1-pc", "office", "198.51.100.10"), "down": ("office", "a1-pc", "100.64.1.10")}
+CUTS = (("wlan", "both"), ("wlan", "up"), ("wlan", "down"), ("lte", "both"))
+
+
+def measure(lab: Lab) -> dict[str, Any]:
+    with lab.running(scenario.load("two-radios")):
+        rows = [row for medium, cut in CUTS for row in _cut_midway(lab, medium, cut)]
+    return {"machine": machine(), "datagrams": COUNT, "rate": RATE, "streams": rows}
+
+
+def _cut_midway(lab: Lab, medium: str, cut: str) -> list[dict[str, Any]]:
+    def wlan_is_chosen() -> bool:
+        links = lab.show("a1", "links") + lab.show("ground", "links")
+        return all("rate" in link["chosen_for"] for link in links if link["medium"] == "wlan")
+
+    lab.settle()
+    wait_for(wlan_is_chosen, "wlan to be chosen")
+    streams = {
+        (mode, way): Stream(lab, *ends, count=COUNT, rate=RATE, dscp=dscp)
+        for mode, dscp in MODES.items()
+        for way, ends in WAYS.items()
+    }
+    streams["switch", "down"].wait_until_sent(COUNT // 2)
+    lab.link(medium, cut=cut)
+    deliveries = {key: stream.finish() for key, stream in streams.items()}
+    lab.link(medium, restore=True)
+    return [
+        {
+            "cut": f"{medium} {cut}",
+            "mode": mode,
+            "direction": way,
+            "lost": delivery.lost,
+            "duplicates": delivery.duplicates,
+            "outage_ms": round(delivery.outage_ms),
+        }
+        for (mode, way), delivery in deliveries.items()
+    ]
+
+
+def show(report: dict[str, Any]) -> None:
+    print(f"{report['machine']}; emulated. {COUNT} datagrams at {RATE}/s, cut midway.\n")
+    headings = ["Cut", "Mode", "Stream", "Lost", "Delivered twice", "Outage, ms"]
+    print_table(headings, [[str(cell) for cell in row.values()] for row in report["streams"]], 3)
+
+
+def plot(report: dict[str, Any], figure: Figure) -> None:
+    axes = figure.subplots()
+    labels = [f"{row['cut']} cut: {row['mode']}, {row['direction']}" for row in report["streams"]]
+    axes.bar_label(axes.barh(labels, [row["outage_ms"] for row in report["streams"]]), padding=3)
+    axes.invert_yaxis()
+    axes.set(xlabel="Outage, ms", title="A silent cut of one radio (emulated)")

@@ -1,0 +1,119 @@
+import pytest
+
+from trainrouterd.config.loader import loaded
+from trainrouterd.errors import UserError
+
+CAR = """\
+name = "a1"
+role = "car"
+
+[formation]
+name = "a"  # 編成
+car = 1
+low = "eth1"
+"""
+GROUND = """\
+name = "ground"
+role = "ground"
+local.address = "198.51.100.1"
+trust = { ca = "ca.crt", certificate = "g.crt", key = "g.key" }
+media.uplink.listen = 4780
+"""
+
+
+@pytest.fixture
+def load(tmp_path):
+    def run(content):
+        path = tmp_path / "router.toml"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        with loaded(path) as config:
+            return config
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        CAR.encode("utf-8-sig"),
+        CAR.encode("utf-16"),
+        CAR.encode("shift_jis"),
+        CAR.replace("\n", "\r\n").encode(),
+        CAR.replace("\n", "\r").encode(),
+    ],
+)
+def test_files_as_people_save_them(load, saved):
+    assert load(saved) == load(CAR)
+
+
+def test_paths_are_beside_the_file(load, tmp_path):
+    assert load(GROUND).trust.ca == tmp_path / "ca.crt"
+
+
+LIMIT = '[[limits]]\nport = "low"\nrate = "5 pps"\n'
+
+
+@pytest.mark.parametrize(
+    ("content", "where", "fix"),
+    [
+        (CAR + 'hihg = "eth2"', "8: formation.hihg", 'did you mean "high"?'),
+        (CAR + "[limit]\nx = 1", "8: limit", 'did you mean "limits"?'),
+        (CAR + 'control_socket = "x"', "8: formation.control_socket", "top of the file"),
+        (CAR.replace("car = 1\n", ""), "4: formation.car", "required"),
+        (CAR.replace("car = 1", 'car = "1"'), "6: formation.car", "without quotes"),
+        (CAR.replace("car = 1", "car = 256"), "6: formation.car", "the most is 255"),
+        (CAR.replace('"car"', '"Car"'), "2: role", 'did you mean "car"?'),
+        (CAR + 'high = "eth1"', "8: formation.high", "already formation.low"),
+        (CAR + "high = eth2", "8: 'high = eth2'", "needs quotes"),
+        (CAR + "high = \u201ceth2\u201d", "8: ", "curly quotes"),
+        (CAR + 'high =\u3000"eth2"', "8: ", "full-width space"),
+        (CAR + "car = 2", "8: ", "given twice"),
+        (CAR.replace('"a"', '"あ"').encode("shift_jis"), "5: formation.name", "save it as UTF-8"),
+        (CAR + '[limits]\nport = "low"', "8: limits", "[[limits]]"),
+        (CAR + LIMIT + LIMIT.replace("5 pps", "5"), "13: limits.rate", '"300 packets/s"'),
+        (CAR + LIMIT + LIMIT, "11: limits.source", "already"),
+        (CAR + LIMIT + 'burst = "1 kB"', "11: limits.burst", '"20 packets"'),
+        (CAR + LIMIT + 'source = "10.64.1.5/24"', "11: limits.source", '"10.64.1.0/24"'),
+        (CAR + LIMIT.replace("low", "lwo"), "9: limits.port", 'did you mean "low"?'),
+        (CAR + "[classes.x]\nport = [\n1,\n2]\nmod = 1", "12: classes.x.mod", '"mode"'),
+        (CAR + '[classes.x]\nmode = "duplicated"', "9: classes.x.mode", '"duplicate"'),
+        (CAR + "[classes.x]\ndscp = [46, 64]", "9: classes.x.dscp", "0 to 63"),
+        (CAR + '[classes."a b"]', "8: classes.a b", "not a name"),
+        (CAR + "[classes.x]\n[classes.y]\ndscp = 1", "9: classes.y", "put it last"),
+        (CAR + '[media.lte]\nconnect = "ground.example"', "9: media.lte.connect", "IP address"),
+        (CAR + '[media.lte]\nconnect = "192.0.2.1"', "8: media.lte.interface", "add it"),
+        (CAR + '[media.lte]\nconnect = "192.0.2.1"', "1: trust", "add [trust]"),
+        (CAR + '[ritp]\nroutes = "10.20.0.0/16"', "9: ritp.routes", "is on board"),
+        (GROUND + "media.uplink.metered = true", "6: media.uplink.metered", "other end"),
+        (
+            GROUND + '[blocks]\na = "100.64.0.0/20"\nb = "100.64.4.0/22"',
+            "8: blocks.b",
+            "overlaps a",
+        ),
+        (GROUND + '[blocks]\na = "100.64.0.0/24"', "7: blocks.a", "/16 to /23"),
+    ],
+)
+def test_an_error_gives_file_line_key_and_fix(load, tmp_path, content, where, fix):
+    with pytest.raises(UserError) as error:
+        load(content)
+    lines = str(error.value).splitlines()
+    assert any(line.startswith(f"{tmp_path}/router.toml:{where}") and fix in line for line in lines)
+
+
+def test_errors_come_together_in_file_order(load):
+    with pytest.raises(UserError) as error:
+        load(CAR.replace('"car"', '"cart"') + "x = 1\ny = 2")
+    assert [line.split(":")[1] for line in str(error.value).splitlines()] == ["2", "8", "9"]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        pytest.param(b"#" * (2**20 + 1), "larger than 1 MiB", id="large"),
+        pytest.param("a = " + "[" * 5000, "nested too deeply", id="deep"),
+        pytest.param(CAR.encode("utf-16-le"), "save it as UTF-8", id="unmarked"),
+    ],
+)
+def test_what_is_no_config_file(load, content, cause):
+    with pytest.raises(UserError, match=cause):
+        load(content)

@@ -1,0 +1,56 @@
+import pytest
+
+from trainrouterd.config import values
+
+
+@pytest.mark.parametrize(
+    ("text", "per_s", "in_bits"),
+    [
+        ("5 Mbit/s", 5e6, True),
+        ("5mbit", 5e6, True),
+        ("5 Mbps", 5e6, True),
+        ("５\u3000Ｍｂｉｔ／ｓ", 5e6, True),
+        ("1.5 kB/s", 12_000, True),
+        ("2 MBps", 16e6, True),
+        ("324 MB/month", 1000, True),
+        ("300 packets/s", 300, False),
+        ("300pps", 300, False),
+        ("2 kpps", 2000, False),
+        ("60 packets / min", 1, False),
+    ],
+)
+def test_rates(text, per_s, in_bits):
+    assert values.rate(text) == (pytest.approx(per_s), in_bits)
+
+
+@pytest.mark.parametrize(
+    "text", [300, "0 pps", "-5 Mbit/s", "1,5 Mbit/s", "5 M", "5 bit/year", True]
+)
+def test_what_is_no_rate(text):
+    with pytest.raises(ValueError, match=r"write|expected"):
+        values.rate(text)
+
+
+def test_names_for_numbers():
+    assert [values.dscp(v) for v in ("EF", "af31", "CS6", 26, " 46 ")] == [46, 26, 48, 26, 46]
+    assert [values.protocol(v) for v in ("TCP", "udp", 47)] == [6, 17, 47]
+
+
+@pytest.mark.parametrize(
+    ("text", "address", "port"),
+    [
+        ("192.0.2.1", "192.0.2.1", 4780),
+        ("192.0.2.1:99", "192.0.2.1", 99),
+        ("2001:db8::1", "2001:db8::1", 4780),
+        ("[2001:db8::1]:99", "2001:db8::1", 99),
+    ],
+)
+def test_socket_addresses(text, address, port):
+    found = values.socket_address(text)
+    assert (str(found.address), found.port) == (address, port)
+
+
+@pytest.mark.parametrize("text", ["", "../a", "a b", "-a", "a\nb", "編" * 22, 7])
+def test_what_is_no_name(text):
+    with pytest.raises(ValueError, match="name"):
+        values.name(text)

@@ -1,0 +1,27 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from netlab.namespaces import Namespaces
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def loopback():
+    """One host, "box", with nothing but a loopback interface, for tests that need real sockets."""
+    spaces = Namespaces(f"test-{os.getpid()}-loopback")
+    spaces.create(["box"])
+    try:
+        spaces.ip("box", "link set lo up")
+        yield spaces
+    finally:
+        spaces.destroy()

@@ -1,0 +1,20 @@
+from contextlib import ExitStack
+
+import pytest
+
+from netlab import scenario
+from netlab.configs import merged
+from netlab.scenario import Scenario
+from tests.lab.helpers import checked_lab
+
+
+@pytest.fixture
+def start():
+    """Starts a lab from a scenario's name or settings, and removes it after the test."""
+    with ExitStack() as labs:
+
+        def up(name=None, **settings):
+            base = scenario.load(name).model_dump() if name else {}
+            return labs.enter_context(checked_lab(Scenario(**merged(base, settings))))
+
+        yield up

@@ -1,0 +1,92 @@
+import os
+import random
+import socket
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import count
+
+from netlab.lab import Lab
+from tests.packets import CHECKOUT
+
+OFFICE, GENERAL = "198.51.100.10", "100.64.1.10"
+NO_OFFLOADS = {"offloads": {"local": False, "udp_segment": False, "udp_gro": False}}
+_serials = count()
+
+
+def lab_name():
+    return f"test-{os.getpid()}-{next(_serials)}"
+
+
+@contextmanager
+def checked_lab(scenario):
+    """A running lab, in which no daemon may log an exception."""
+    with Lab(lab_name()).running(scenario) as lab:
+        yield lab
+        for router in scenario.routers:
+            assert "Traceback" not in (log := lab.log(router).read_text()), log
+
+
+def lab_command(name, *arguments, stdin="", **environment):
+    """Run netns-lab/lab as a user would."""
+    return subprocess.run(
+        [CHECKOUT / "netns-lab" / "lab", *map(str, arguments)],
+        env=os.environ | {"LAB_NAME": name} | environment,
+        input=stdin,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+
+
+def attempt(lab, host, command):
+    """The output of a command that may fail."""
+    done = subprocess.run(
+        lab.command(host, *command.split()), capture_output=True, text=True, timeout=60
+    )
+    return done.stdout + done.stderr
+
+
+def pings(lab, host, address):
+    return " 0% packet loss" in attempt(lab, host, f"ping -n -c 1 -W 2 {address}")
+
+
+def drops(lab, router):
+    return {row["reason"]: row["packets"] for row in lab.show(router, "drops")}
+
+
+def links(lab, router):
+    return {row["medium"]: row for row in lab.show(router, "links")}
+
+
+def connect(lab, client, server, address):
+    """Both ends of a TCP connection."""
+    with lab.socket(server, socket.SOCK_STREAM) as listener:
+        listener.bind(("", 0))
+        listener.listen()
+        near = lab.socket(client, socket.SOCK_STREAM)
+        near.settimeout(30)
+        near.connect((address, listener.getsockname()[1]))
+        far, _ = listener.accept()
+    far.settimeout(30)
+    return near, far
+
+
+def arrives_intact(near, far, size):
+    data = random.Random(size).randbytes(size)
+    with ThreadPoolExecutor(1) as background, far.makefile("rb") as incoming:
+        background.submit(near.sendall, data)
+        return incoming.read(size) == data
+
+
+def exchange(lab, sender, receiver, address, payload):
+    """Send a datagram, and have it sent back. Returns the source that the receiver saw."""
+    with lab.socket(sender) as near, lab.socket(receiver) as far:
+        far.bind(("", 0))
+        for end in (near, far):
+            end.settimeout(10)
+        near.sendto(payload, (address, far.getsockname()[1]))
+        data, source = far.recvfrom(65535)
+        far.sendto(data, source)
+        assert near.recvfrom(65535) == (payload, (address, far.getsockname()[1]))
+    return source[0]

@@ -1,0 +1,106 @@
+"""Two monitors on one medium, under a simulated clock."""
+
+import heapq
+import math
+import random
+from dataclasses import dataclass
+from itertools import count
+
+from trainrouterd.ritp import messages
+from trainrouterd.ritp.monitor import UNMETERED_BUDGET_BPS, Monitor
+
+PACKET_BITS = 8 * 230
+
+
+@dataclass
+class Way:
+    """One direction of the medium."""
+
+    rate_bps: float = 20e6
+    delay_s: float = 0.001
+    loss: float = 0.0
+    queue_s: float = 0.1
+    blocked: tuple = ()
+    free_at: float = 0.0
+    bits: int = 0
+
+
+class End:
+    """Keeps the counters that the fast path would."""
+
+    def __init__(self, metered, budget_bps):
+        self.sent = self.echoed = self.received = self.highest_received = 0
+        self.packets_sent = self.packets_received = 0
+        self.way = Way()
+        self.monitor = Monitor("radio", metered, budget_bps, self, 0.0)
+        self.liveness, self.rates = self.monitor.liveness, self.monitor.rates
+        self.changes = []
+
+
+class Medium:
+    def __init__(self, metered=False, budget_bps=UNMETERED_BUDGET_BPS):
+        self.car, self.ground = End(metered, budget_bps), End(metered, budget_bps)
+        self.now = 0.0
+        self._random = random.Random(1)
+        self._events = []
+        self._order = count()
+
+    def set(self, **conditions):
+        for end in (self.car, self.ground):
+            vars(end.way).update(conditions)
+
+    def stream(self, end, per_s, seconds):
+        for n in range(int(per_s * seconds)):
+            self._at(self.now + n / per_s, self._send_packet, end)
+
+    def run(self, seconds):
+        until = self.now + seconds
+        while True:
+            end = min(self.car, self.ground, key=lambda end: end.monitor.deadline)
+            event_at = self._events[0][0] if self._events else math.inf
+            self.now = max(self.now, min(until, event_at, end.monitor.deadline))
+            if self.now >= until:
+                return
+            if event_at <= self.now:
+                _, _, action, arguments = heapq.heappop(self._events)
+                action(*arguments)
+            else:
+                self._tick(end)
+
+    def _at(self, time, action, *arguments):
+        heapq.heappush(self._events, (time, next(self._order), action, arguments))
+
+    def _tick(self, end):
+        self._transmit(end, end.monitor.tick(self.now))
+
+    def _send_packet(self, end):
+        end.packets_sent += 1
+        self._transmit(end, [None])
+        self._tick(end)
+
+    def _transmit(self, end, outgoing):
+        if not end.changes or end.changes[-1][1] != end.liveness.confirmed:
+            end.changes.append((self.now, end.liveness.confirmed))
+        way, other = end.way, self.ground if end is self.car else self.car
+        for message in outgoing:
+            end.sent += 1
+            bits = messages.bits_on_air(type(message)) if message else PACKET_BITS
+            way.bits += bits
+            full = way.free_at - self.now > way.queue_s
+            if full or self._random.random() < way.loss or type(message) in way.blocked:
+                continue
+            way.free_at = max(way.free_at, self.now) + bits / way.rate_bps
+            header = end.sent, end.highest_received
+            data = message and messages.encode(message)
+            self._at(way.free_at + way.delay_s, self._arrive, other, *header, data)
+
+    def _arrive(self, end, counter, echo, data):
+        end.received += 1
+        end.highest_received = max(end.highest_received, counter)
+        end.echoed = max(end.echoed, echo)
+        if data:
+            stamp_ns = round(self.now * 1e9)
+            self._transmit(end, end.monitor.receive(messages.decode(data), stamp_ns, self.now))
+        else:
+            end.packets_received += 1
+            self._tick(end)

@@ -1,0 +1,106 @@
+import pytest
+
+from tests.ritp.simulation import Medium
+from trainrouterd.ritp.messages import BurstEnd, Probe, decode
+from trainrouterd.ritp.monitor import METERED_BUDGET_BPS
+
+
+def downs(end):
+    return [time for time, confirmed in end.changes[1:] if not confirmed]
+
+
+def test_an_idle_medium_is_measured_each_way():
+    medium = Medium()
+    medium.car.way.rate_bps, medium.ground.way.rate_bps = 2e6, 30e6
+    medium.set(delay_s=0.02)
+    medium.run(10)
+    assert medium.car.rates.outward.rate_bps == pytest.approx(2e6, rel=0.01)
+    assert medium.ground.rates.outward.rate_bps == pytest.approx(30e6, rel=0.01)
+    assert medium.car.rates.inward.rate_bps == medium.ground.rates.outward.rate_bps
+    assert medium.car.liveness.round_trip_s == pytest.approx(0.04, rel=0.2)
+    assert medium.car.liveness.outward.loss == medium.car.liveness.inward.loss == 0
+
+
+def test_a_new_rate_is_known_within_seconds_even_with_no_end_marks():
+    medium = Medium()
+    medium.set(blocked=(BurstEnd,))
+    medium.run(10)
+    medium.set(rate_bps=5e6)
+    medium.run(4)
+    assert medium.car.rates.outward.rate_bps == pytest.approx(5e6, rel=0.01)
+
+
+@pytest.mark.parametrize(("per_s", "tolerance"), [(0, 0.06), (1000, 0.02)])
+def test_loss_shows_only_in_its_own_direction(per_s, tolerance):
+    medium = Medium()
+    medium.car.way.loss = 0.1
+    medium.stream(medium.car, per_s, 30)
+    medium.run(30)
+    assert medium.car.liveness.outward.loss == pytest.approx(0.1, abs=tolerance)
+    assert medium.ground.liveness.inward.loss == pytest.approx(0.1, abs=tolerance)
+    assert medium.ground.liveness.outward.loss == 0
+    assert not downs(medium.car)
+
+
+@pytest.mark.parametrize("cut", [["car"], ["ground"], ["car", "ground"]])
+@pytest.mark.parametrize("per_s", [1, 1000])
+@pytest.mark.parametrize("delay_s", [0.001, 0.03])
+@pytest.mark.parametrize("cut_at", [3.0, 3.013, 3.049])
+def test_a_silent_cut_is_noticed_within_300_ms(cut, per_s, delay_s, cut_at):
+    medium = Medium()
+    medium.set(delay_s=delay_s)
+    medium.stream(medium.car, per_s, 5)
+    medium.run(cut_at)
+    for name in cut:
+        getattr(medium, name).way.loss = 1
+    medium.run(1)
+    [noticed_at] = downs(medium.car)
+    assert noticed_at - cut_at < 0.3
+
+
+def test_a_link_returns_at_once_but_is_steady_only_later():
+    medium = Medium()
+    medium.run(1)
+    assert medium.car.liveness.is_steady(medium.now)
+    medium.set(loss=1)
+    medium.run(5)
+    medium.set(loss=0)
+    medium.run(0.5)
+    assert medium.car.liveness.confirmed
+    assert not medium.car.liveness.is_steady(medium.now)
+    medium.run(2)
+    assert medium.car.liveness.is_steady(medium.now)
+    assert medium.car.liveness.outward.loss == 0
+
+
+def test_a_flooded_medium_is_not_taken_for_dead():
+    medium = Medium()
+    medium.set(rate_bps=1e6, queue_s=0.05)
+    medium.run(1)
+    medium.set(blocked=(Probe,))  # the worst that a full queue can do
+    medium.stream(medium.car, 3000, 5)
+    medium.run(5)
+    assert not downs(medium.car)
+
+
+def test_a_long_round_trip_is_not_taken_for_a_cut():
+    medium = Medium()
+    medium.set(delay_s=0.35)
+    medium.run(10)
+    medium.stream(medium.car, 100, 5)
+    medium.run(10)
+    assert medium.car.liveness.confirmed
+    assert not downs(medium.car)
+
+
+@pytest.mark.parametrize(("budget_bps", "seconds"), [(METERED_BUDGET_BPS, 86400), (8e3, 1800)])
+def test_idle_probing_keeps_to_its_budget(budget_bps, seconds):
+    medium = Medium(metered=True, budget_bps=budget_bps)
+    medium.run(seconds)
+    spent_bps = (medium.car.way.bits + medium.ground.way.bits) / seconds
+    assert 0.9 * budget_bps < spent_bps < 1.05 * budget_bps
+
+
+@pytest.mark.parametrize("data", [b"", b"\x01", b"\x02abc", b"\x03\0\1", b"\x77" * 40])
+def test_a_short_or_unknown_message_is_not_read(data):
+    assert decode(data) is None

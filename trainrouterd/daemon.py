@@ -6,24 +6,30 @@ import signal
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from ipaddress import IPv4Network
+from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 import uvloop
 
+from trainrouterd.api.feed import Feed, offered
 from trainrouterd.api.server import serving
-from trainrouterd.config.models import Config
+from trainrouterd.config.models import Config, Formation
 from trainrouterd.errors import Key, SettingError
-from trainrouterd.fastpath.core import Drops, LocalPort, Pipeline, Port
+from trainrouterd.fastpath.core import Drops, Groups, LocalPort, Pipeline, Port, TapPort
 from trainrouterd.fastpath.reasons import MEANINGS
+from trainrouterd.fastpath.tables import span_of
 from trainrouterd.formation.service import FormationService
 from trainrouterd.limits.service import LimitService
 from trainrouterd.system import device, interfaces, routing, systemd
+from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.udp import PortSocket
 
 if TYPE_CHECKING:
     from trainrouterd.trust.certificates import Identity
 
 log = logging.getLogger(__name__)
+
+ARP_TICK_S = 0.25
 
 
 def run(config: Config) -> None:
@@ -33,9 +39,14 @@ def run(config: Config) -> None:
 
         identity = load_identity(config)
     local = config.local
-    with device.opened(local.device, offloads=config.offloads.local) as tun:
-        routing.route_through(local.device, local.mtu, config.address, _routes(config))
-        uvloop.run(Daemon(config, tun).serve(identity))
+    with device.opened(
+        local.device, tap=local.kind == "tap", offloads=config.offloads.local
+    ) as made:
+        if local.bridge:
+            routing.join_bridge(local.device, local.mtu, config.address, local.bridge)
+        else:
+            routing.route_through(local.device, local.mtu, config.address, _routes(config))
+        uvloop.run(Daemon(config, made).serve(identity))
 
 
 def _routes(config: Config) -> dict[IPv4Network, Key]:
@@ -50,12 +61,17 @@ class Daemon:
     def __init__(self, config: Config, local: device.Device) -> None:
         self._config = config
         self._device = local
-        port = LocalPort(Drops(), local.fd, local.offloading, local.udp_offloading)
+        basics = Drops(), local.fd, local.offloading, local.udp_offloading
+        if config.local.kind == "tap":
+            port: LocalPort = TapPort(*basics, int(config.address), config.local.mtu)
+        else:
+            port = LocalPort(*basics)
         self._pipeline = Pipeline(port, int(config.address))
         self._ports: dict[str, Port] = {"local": port}
         self._sockets: list[PortSocket] = []
         self._followers: list[Callable[[], None]] = []
         self._topics: dict[str, Callable[[], object]] = {"links": list, "drops": self._drops}
+        self._feeds: dict[str, Feed] = {}
         self._parts = AsyncExitStack()
         self._stop = asyncio.Event()
 
@@ -64,7 +80,10 @@ class Daemon:
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self._stop.set)
         async with self._parts:
-            self._add_formation()
+            if self._config.formation:
+                await self._add_formation(self._config.formation)
+            if isinstance(self._pipeline.local, TapPort):
+                self._add_gateway(self._pipeline.local)
             if identity:
                 self._add_ritp(identity)
             self._topics["limits"] = LimitService(self._config.limits, self._ports).describe
@@ -75,7 +94,7 @@ class Daemon:
             loop.add_reader(self._device.fd, self._pipeline.poll, self._pipeline.local)
             self._parts.callback(loop.remove_reader, self._device.fd)
             await self._parts.enter_async_context(
-                serving(self._config.control_socket, self._topics)
+                serving(self._config.control_socket, self._topics, self._feeds)
             )
 
             log.info(
@@ -89,14 +108,31 @@ class Daemon:
                 ("local", "device"), "something else removed the device; start again"
             )
 
-    def _add_formation(self) -> None:
-        if settings := self._config.formation:
-            formation = FormationService(settings, self._config.offloads, self._pipeline)
-            self._parts.callback(formation.close)
-            self._ports |= {"low": self._pipeline.low, "high": self._pipeline.high}
-            self._sockets += [cable.socket for cable in formation.cables.values()]
-            self._followers.append(formation.follow_interface)
-            self._topics["formation"] = formation.describe
+    async def _add_formation(self, settings: Formation) -> None:
+        self._feeds["formation"] = feed = Feed(lambda: formation.directory())
+        formation = FormationService(settings, self._config.offloads, self._pipeline, feed.publish)
+        self._parts.callback(formation.close)
+        self._ports |= {"low": self._pipeline.low, "high": self._pipeline.high}
+        self._sockets += [cable.socket for cable in formation.cables.values()]
+        self._followers.append(formation.follow_interface)
+        self._topics["formation"] = formation.describe
+        if port := settings.directory_port:
+            bridge = self._config.local.bridge  # beside a TAP, the box has an address of its own
+            address = "" if bridge else str(self._config.address)
+            await self._parts.enter_async_context(offered(feed, address, port, bridge))
+
+    def _add_gateway(self, port: TapPort) -> None:
+        def tick() -> None:
+            alarm.set(monotonic() + ARP_TICK_S)
+            self._pipeline.tick()
+
+        groups = self._config.multicast
+        spans = [[span_of(group) for group in each] for each in (groups.formation, groups.train)]
+        self._pipeline.set_groups(Groups(*spans))
+        alarm = Alarm(tick)
+        self._parts.callback(alarm.cancel)
+        port.announce()
+        tick()
 
     def _add_ritp(self, identity: "Identity") -> None:
         from trainrouterd.ritp.service import RitpService

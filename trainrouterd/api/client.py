@@ -2,6 +2,7 @@
 
 import json
 import socket
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +12,23 @@ PATIENCE_S = 10
 
 
 def ask(path: Path, request: dict[str, str]) -> Any:
+    return next(answers(path, request))
+
+
+def answers(path: Path, request: dict[str, str]) -> Iterator[Any]:
+    """Each result as it comes. It is an error when the daemon has no more."""
     try:
-        with socket.socket(socket.AF_UNIX) as control:
+        with socket.socket(socket.AF_UNIX) as control, control.makefile("rb") as lines:
             control.settimeout(PATIENCE_S)
             control.connect(str(path))
             control.sendall(json.dumps(request).encode() + b"\n")
-            answer = json.loads(control.makefile("rb").readline())
+            while "error" not in (answer := json.loads(lines.readline())):
+                control.settimeout(None)
+                yield answer["result"]
     except PermissionError:
         raise UserError(f"not allowed to use {path}; run as root, or join its group") from None
     except (OSError, ValueError):
         raise UserError(
             f"no daemon answers on {path}; start trainrouterd, or name its socket with --socket"
         ) from None
-    if "error" in answer:
-        raise UserError(answer["error"])
-    return answer["result"]
+    raise UserError(answer["error"])

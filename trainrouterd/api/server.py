@@ -1,4 +1,4 @@
-"""The control socket: one line of JSON in, one line of JSON out. docs/commands.md has the rest."""
+"""The control socket: one line of JSON in, lines of JSON out. docs/commands.md has the rest."""
 
 import asyncio
 import json
@@ -8,21 +8,22 @@ from contextlib import asynccontextmanager, closing, suppress
 from functools import partial
 from pathlib import Path
 
+from trainrouterd.api.feed import Feed, line
 from trainrouterd.errors import SettingError
 
-VERSION = 1
 MAX_REQUEST_BYTES = 4096
 PATIENCE_S = 10
 
 Topics = Mapping[str, Callable[[], object]]
+Feeds = Mapping[str, Feed]
 
 
 @asynccontextmanager
-async def serving(path: Path, topics: Topics) -> AsyncIterator[None]:
+async def serving(path: Path, topics: Topics, feeds: Feeds) -> AsyncIterator[None]:
     listener = _listen(path)
     try:
         server = await asyncio.start_unix_server(
-            partial(_serve, topics), sock=listener, limit=MAX_REQUEST_BYTES
+            partial(_serve, topics, feeds), sock=listener, limit=MAX_REQUEST_BYTES
         )
         with closing(server):
             yield
@@ -49,25 +50,28 @@ def _listen(path: Path) -> socket.socket:
 
 
 async def _serve(
-    topics: Topics, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    topics: Topics, feeds: Feeds, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
 ) -> None:
-    with closing(writer), suppress(ConnectionError, TimeoutError):
-        async with asyncio.timeout(PATIENCE_S):
-            try:
-                answer = _answer(topics, json.loads(await reader.readline()))
-            except (ValueError, RecursionError):
+    with closing(writer), suppress(OSError, asyncio.CancelledError):
+        try:
+            request = json.loads(await asyncio.wait_for(reader.readline(), PATIENCE_S))
+        except (ValueError, RecursionError):
+            request = None
+        answer: dict[str, object]
+        match request:
+            case {"follow": str(topic)} if topic in feeds:
+                await feeds[topic].serve(reader, writer)
+                return
+            case {"follow": str(topic)}:
+                answer = {"error": "only a car's formation can be followed"}
+            case {"show": str(topic)} if topic in topics:
+                answer = {"result": topics[topic]()}
+            case {"show": str(topic)}:
                 answer = {
-                    "error": f"a request is one line of JSON, up to {MAX_REQUEST_BYTES} bytes"
+                    "error": f"this router has no {topic!r} to show, only {', '.join(topics)}"
                 }
-            if not writer.is_closing():
-                writer.write(json.dumps({"version": VERSION} | answer).encode() + b"\n")
-                await writer.drain()
-
-
-def _answer(topics: Topics, request: object) -> dict[str, object]:
-    match request:
-        case {"show": str(topic)} if topic in topics:
-            return {"result": topics[topic]()}
-        case {"show": str(topic)}:
-            return {"error": f"this router has no {topic!r} to show, only {', '.join(topics)}"}
-    return {"error": 'unknown request; try {"show": "drops"}'}
+            case _:
+                answer = {"error": 'a request is one short line of JSON, such as {"show": "drops"}'}
+        if not writer.is_closing():
+            writer.write(line(answer))
+            await asyncio.wait_for(writer.drain(), PATIENCE_S)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from trainrouterd.api.client import ask
+from trainrouterd.api.client import answers, ask
 from trainrouterd.cli.cert import cert
 from trainrouterd.cli.errors import reported
 from trainrouterd.config import DEFAULT_SOCKET
@@ -49,13 +49,15 @@ def check(file: Path) -> None:
 @main.command()
 @click.argument("topic", type=click.Choice(["links", "formation", "limits", "drops"]))
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
+@click.option("--follow", is_flag=True, help="For formation: print it again at each change.")
 @click.pass_obj
-def show(socket: Path, topic: str, as_json: bool) -> None:
+def show(socket: Path, topic: str, as_json: bool, follow: bool) -> None:
     """Show what the daemon knows about a topic."""
-    result = ask(socket, {"show": topic})
-    if as_json:
-        click.echo(json.dumps(result, indent=2, ensure_ascii=False))
-    else:
-        from trainrouterd.cli import views
+    results = answers(socket, {"follow": topic}) if follow else [ask(socket, {"show": topic})]
+    for result in results:
+        if as_json:
+            click.echo(json.dumps(result, indent=None if follow else 2, ensure_ascii=False))
+        else:
+            from trainrouterd.cli import views
 
-        views.show(topic, result)
+            views.show(topic, result)

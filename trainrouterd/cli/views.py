@@ -99,7 +99,7 @@ def _formation(train: Row) -> View:
     yield "low  " + " >< ".join(map(drawn, train["formations"])) + "  high\n"
     headings = ["Relative", "Formation", "Cars", "Orientation", "Addresses"]
     yield _table(headings, map(formation_cells, train["formations"]))
-    if train["ports"]:
+    if train.get("ports"):
         yield ""
         headings = ["Port", "Interface", "State", "Neighbour", "MTU", "Sent", "Received"]
         yield _table(headings, map(port_cells, train["ports"]))

@@ -15,6 +15,7 @@ BLOCK_PREFIXES = range(16, 24)
 
 def check(config: Config) -> Faults:
     yield from _car(config) if config.role == "car" else _ground(config)
+    yield from _local(config)
     yield from _interfaces(config)
     yield from _media(config)
     yield from _classes(config)
@@ -81,8 +82,23 @@ def _ground(config: Config) -> Faults:
             yield SettingError(("blocks", name), f"{block} overlaps {other}'s {earlier}; move one")
 
 
+def _local(config: Config) -> Faults:
+    tap, groups = config.local.kind == "tap", config.multicast
+    if tap and config.role != "car":
+        yield SettingError(("local", "kind"), "only a car can have a TAP port; remove this key")
+    if tap and not config.local.bridge:
+        yield SettingError(("local", "bridge"), "a TAP port joins the LAN's bridge; name it")
+    if config.local.bridge and not tap:
+        yield SettingError(("local", "bridge"), 'only a TAP joins a bridge; add kind = "tap"')
+    if (groups.formation or groups.train) and not tap:
+        yield SettingError(("multicast",), 'only a TAP carries multicast; set local.kind = "tap"')
+    for group in set(groups.formation) & set(groups.train):
+        yield SettingError(("multicast", "train"), f"{group} is in both lists; keep it in one")
+
+
 def _interfaces(config: Config) -> Faults:
     uses: dict[Key, str | None] = {("local", "device"): config.local.device}
+    uses["local", "bridge"] = config.local.bridge
     if config.formation:
         uses["formation", "low"] = config.formation.low
         uses["formation", "high"] = config.formation.high

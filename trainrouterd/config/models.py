@@ -40,6 +40,8 @@ File = Annotated[Path, PlainValidator(_beside_config)]
 Name = Annotated[str, PlainValidator(values.name)]
 Interface = Annotated[str, PlainValidator(values.interface)]
 Network = Annotated[IPv4Network, PlainValidator(values.network)]
+Group = Annotated[IPv4Network, PlainValidator(values.group)]
+Port = Annotated[int, PlainValidator(values.port)]
 PortRange = Annotated[tuple[int, int], PlainValidator(values.port_range)]
 Mtu = Annotated[int, Field(ge=576, le=9000)]
 Role = Literal["car", "ground"]
@@ -50,6 +52,8 @@ class Table(BaseModel):
 
 
 class Local(Table):
+    kind: Literal["tun", "tap"] = "tun"
+    bridge: Interface | None = None
     device: Interface = "train0"
     mtu: Mtu = 1500
     address: Annotated[IPv4Address, PlainValidator(values.address)] | None = None
@@ -66,13 +70,19 @@ class Formation(Table):
     car: Annotated[int, Field(ge=1, le=255)]
     low: Interface | None = None
     high: Interface | None = None
-    port: Annotated[int, PlainValidator(values.port)] = 4781
+    port: Port = 4781
+    directory_port: Port | None = None
     first_byte: Annotated[int, Field(ge=1, le=223)] = Plan().first_byte
     offset: Annotated[int, Field(ge=MAX_RELATIVE, le=255 - MAX_RELATIVE)] = Plan().offset
 
     @property
     def plan(self) -> Plan:
         return Plan(self.first_byte, self.offset)
+
+
+class Multicast(Table):
+    formation: OneOrMore[Group] = []
+    train: OneOrMore[Group] = []
 
 
 class Trust(Table):
@@ -124,6 +134,7 @@ class Config(Table):
     local: Local = Local()
     offloads: Offloads = Offloads()
     formation: Formation | None = None
+    multicast: Multicast = Multicast()
     trust: Trust | None = None
     ritp: Ritp = Ritp()
     media: Annotated[dict[Name, Medium], Field(max_length=MAX_MEDIA)] = {}

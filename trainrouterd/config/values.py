@@ -134,6 +134,15 @@ def network(value: object) -> IPv4Network:
     return found
 
 
+def group(value: object) -> IPv4Network:
+    found = network(value)
+    if not found.is_multicast:
+        raise ValueError(f'{value!r} is not a multicast group or range such as "239.192.0.0/24"')
+    if found.overlaps(IPv4Network("224.0.0.0/24")):
+        raise ValueError("224.0.0.0/24 never leaves its LAN; name a range without it")
+    return found
+
+
 def socket_address(value: object) -> SocketAddress:
     """An address with an optional port. A name would need DNS, which may need this very link."""
     text = _text(value)

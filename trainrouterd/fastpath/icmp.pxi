@@ -10,15 +10,21 @@ cdef enum:
     # Type and code, as they lie in the header
     NET_UNREACHABLE = ICMP_UNREACHABLE << 8 | 0
     HOST_UNREACHABLE = ICMP_UNREACHABLE << 8 | 1
+    PORT_UNREACHABLE = ICMP_UNREACHABLE << 8 | 3
     FRAGMENTATION_NEEDED = ICMP_UNREACHABLE << 8 | 4
+    TIME_EXCEEDED = ICMP_TIME_EXCEEDED << 8 | 0
 
 
 cdef inline uint32_t error_for(Drop reason) noexcept nogil:
     """The ICMP type and code that report a drop, or 0 if it is silent."""
     if reason in (NO_ROUTE, NO_FORMATION, NO_MEDIUM):
         return NET_UNREACHABLE
-    if reason == NO_CAR:
+    if reason in (NO_CAR, NO_HOST):
         return HOST_UNREACHABLE
+    if reason == NO_SERVICE:
+        return PORT_UNREACHABLE
+    if reason == TTL_EXPIRED:
+        return TIME_EXCEEDED
     return FRAGMENTATION_NEEDED if reason == TOO_BIG else 0
 
 

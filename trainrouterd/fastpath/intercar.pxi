@@ -69,11 +69,14 @@ cdef class CarPort(UdpPort):
         cdef Pieces pieces
         cdef Packet piece
         cdef uint8_t* datagram
+        cdef uint32_t mtu = self.mtu
+        if is_multicast(destination_of(packet)):
+            mtu = MAX_DATAGRAM - CAR_HEADER  # no error would reach its sender, so IPv6 fragments it
         if not self.joined:
             return NO_NEIGHBOUR
         if not journey.hops_left:
             return HOP_LIMIT
-        if too_big(packet, self.mtu):
+        if too_big(packet, mtu):
             return TOO_BIG
         if not self.allows(source_of(packet), packet.length, now_ns):
             return OVER_LIMIT
@@ -81,7 +84,7 @@ cdef class CarPort(UdpPort):
             return OUT_OF_RANGE
 
         clamp_mss(packet, self.mtu)
-        open_pieces(&pieces, packet, self.mtu)
+        open_pieces(&pieces, packet, mtu)
         while next_piece(&pieces, &piece):
             datagram = self.reserve(&self.neighbour, CAR_HEADER + piece.length)
             datagram[CAR_AT_VERSION] = CAR_VERSION

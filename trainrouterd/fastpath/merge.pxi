@@ -38,9 +38,7 @@ cdef class Merger:
         )
 
     cdef inline void start(self, const Packet* packet) noexcept nogil:
-        memcpy(self.buffer, packet.ip, packet.length)
-        self.run = packet[0]
-        self.run.ip = self.buffer
+        copy_packet(&self.run, self.buffer, packet)
         self.count = 1
         self.headers_length = IP_HEADER + transport_header_length(packet)
         self.size = packet.length - self.headers_length

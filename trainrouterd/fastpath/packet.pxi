@@ -28,6 +28,7 @@ cdef enum:
     ROUTE_FIRST_HOP = 3
 
     ICMP = 1
+    IGMP = 2
     TCP = 6
     UDP = 17
     DCCP = 33
@@ -139,6 +140,16 @@ cdef inline bint may_fragment(const Packet* packet) noexcept nogil:
 
 cdef inline bint is_unicast(uint32_t address) noexcept nogil:
     return 0 < address >> 24 < 224
+
+
+cdef inline bint is_multicast(uint32_t address) noexcept nogil:
+    return address >> 28 == 0xe
+
+
+cdef inline void copy_packet(Packet* copy, uint8_t* room, const Packet* packet) noexcept nogil:
+    memcpy(room, packet.ip, packet.length)
+    copy[0] = packet[0]
+    copy.ip = room
 
 
 cdef inline bint is_icmp_error(const Packet* packet) noexcept nogil:

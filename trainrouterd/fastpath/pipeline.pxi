@@ -19,8 +19,10 @@ cdef class Pipeline:
     cdef readonly Drops drops
     cdef readonly Sessions sessions
     cdef readonly LocalPort local
+    cdef TapPort tap  # the local port again, if it is that kind
     cdef readonly CarPort low, high
     cdef Directory directory  # None on the ground
+    cdef Groups groups
     cdef Classifier classifier
     cdef Routes routes
 
@@ -30,7 +32,9 @@ cdef class Pipeline:
     cdef Inbox inbox
     cdef Events events
     cdef ErrorWriter errors
+    cdef PingAnswerer pings
     cdef uint8_t* frame
+    cdef uint8_t* spare  # for each copy of a multicast packet
     cdef int64_t now_ns
     cdef uint32_t exceeded_mtu  # of the port that last said TOO_BIG
 
@@ -38,9 +42,12 @@ cdef class Pipeline:
         self.drops = local.drops
         self.sessions = Sessions()
         self.local = local
+        self.tap = local if isinstance(local, TapPort) else None
         self.low, self.high = CarPort(self.drops, LOW), CarPort(self.drops, HIGH)
         self.classifier = Classifier([BEST_RATE], [])
-        self.routes = Routes([])
+        self.routes, self.groups = Routes([]), Groups([], [])
+        self.pings = PingAnswerer()
+        self.spare = <uint8_t*>allocate(MAX_PACKET, 1)
         self.inbox, self.events, self.errors = Inbox(), Events(), ErrorWriter(router)
         self.frame = <uint8_t*>allocate(FRAME_ROOM, 1)
         self.owned = []
@@ -49,6 +56,7 @@ cdef class Pipeline:
 
     def __dealloc__(self):
         free(self.frame)
+        free(self.spare)
 
     def add_port(self, Port port not None):
         if self.port_count == MAX_PORTS:
@@ -60,6 +68,9 @@ cdef class Pipeline:
     def set_directory(self, Directory directory not None):
         self.directory = directory
 
+    def set_groups(self, Groups groups not None):
+        self.groups = groups
+
     def set_classifier(self, Classifier classifier not None):
         self.classifier = classifier
 
@@ -69,18 +80,39 @@ cdef class Pipeline:
     def poll(self, Port port not None):
         """Run one cycle for a port. Return how many reads it made."""
         cdef bint local = port is self.local, inter_car = isinstance(port, CarPort)
-        cdef uint32_t index, reads
+        cdef uint32_t reads
         with nogil:
             self.now_ns = monotonic_ns()
             reads = self.read_local() if local else self.read_socket(port, inter_car)
-            for index in range(self.port_count):
-                if (<Port>self.ports[index]).unflushed:
-                    (<Port>self.ports[index]).flush()
+        self.end_cycle()
+        return reads
+
+    def tick(self):
+        """For a TAP port, call this four times a second: it repeats ARP requests, and gives up."""
+        cdef Packet packet
+        cdef int host
+        if self.tap is None:
+            return
+        with nogil:
+            self.now_ns = monotonic_ns()
+            for host in range(HOSTS):
+                while self.tap.give_up(host, &packet, self.now_ns):
+                    self.refuse(&packet, NO_HOST)
+        self.end_cycle()
+
+    cdef void flush(self) noexcept nogil:
+        cdef uint32_t index
+        for index in range(self.port_count):
+            if (<Port>self.ports[index]).unflushed:
+                (<Port>self.ports[index]).flush()
+
+    cdef end_cycle(self):
+        with nogil:
+            self.flush()
         if self.events.count:
             for handler, arguments in self.events.take():
                 if handler is not None:
                     handler(*arguments)
-        return reads
 
     # Reading
 
@@ -92,7 +124,7 @@ cdef class Pipeline:
             size = self.local.read(self.frame, FRAME_ROOM, &offload)
             if size < 0:
                 break
-            self.drops.note(self.from_local(self.frame, size, &offload))
+            self.drops.note(self.from_local(size, &offload))
             reads += 1
             total += size
         return reads
@@ -117,20 +149,37 @@ cdef class Pipeline:
 
     # Opening, and checking the source
 
-    cdef Drop from_local(self, uint8_t* ip, uint32_t size, virtio_net_hdr* offload) noexcept nogil:
+    cdef Drop from_local(self, uint32_t size, virtio_net_hdr* offload) noexcept nogil:
+        cdef uint32_t skip = self.local.link_length
         cdef Segments segments
         cdef Packet packet
-        cdef Drop reason = open_segments(&segments, ip, size, offload)
+        cdef Drop reason
+        cdef bint is_ip
+        if self.tap is not None:
+            reason = self.tap.accept(self.frame, size, offload, self.now_ns, &is_ip)
+            if not is_ip:
+                return reason
+        reason = open_segments(&segments, self.frame + skip, size - skip, offload)
+        if not reason and self.directory is not None:
+            reason = self.check_sender(&segments.whole)
         if reason:
             return reason
-        if self.directory is not None:
-            if not self.directory.in_this_car(source_of(&segments.whole)):
-                return SPOOFED_SOURCE
-            if self.directory.in_this_car(destination_of(&segments.whole)):
-                return WRONG_WAY  # the kernel has lost its route to the LAN
         while next_segment(&segments, &packet):
-            self.set_out(&packet)
+            self.refuse(&packet, self.route(&packet) if self.tap is None else self.enter(&packet))
         return PASS
+
+    cdef inline Drop check_sender(self, const Packet* packet) noexcept nogil:
+        cdef uint32_t source = source_of(packet), destination = destination_of(packet)
+        if protocol_of(packet) == IGMP:
+            return STAYS_ON_LAN
+        if not self.directory.in_this_car(source) or self.is_gateway(source):
+            return SPOOFED_SOURCE
+        if self.directory.in_this_car(destination) and not self.is_gateway(destination):
+            return WRONG_WAY
+        return PASS
+
+    cdef inline bint is_gateway(self, uint32_t address) noexcept nogil:
+        return self.tap is not None and address == self.tap.router
 
     cdef Drop from_car(self, CarPort port, uint32_t size, Received* received) noexcept nogil:
         cdef uint8_t* datagram = received.data
@@ -150,6 +199,10 @@ cdef class Pipeline:
             return reason
         if port.coupling is not None and not self.lies_beyond(port, source_of(&packet)):
             return SPOOFED_SOURCE
+        if is_multicast(destination_of(&packet)):
+            if self.directory.in_this_car(source_of(&packet)):
+                return WRONG_WAY  # round a loop that is not blocked yet
+            return self.spread(&packet, &journey)
         if not self.directory.on_board(destination_of(&packet)):
             return MISADDRESSED
         self.refuse(&packet, self.along_train(&packet, &journey))
@@ -198,13 +251,24 @@ cdef class Pipeline:
             return self.deliver(&packet)
         if self.directory.on_board(source_of(&packet)):
             return SPOOFED_SOURCE
-        self.set_out(&packet)
+        self.refuse(&packet, self.route(&packet))
         return PASS
 
     # Routing
 
-    cdef inline void set_out(self, Packet* packet) noexcept nogil:
-        self.refuse(packet, self.route(packet))
+    cdef Drop enter(self, Packet* packet) noexcept nogil:
+        """Route a packet from the TAP, which no kernel has routed before us."""
+        cdef uint32_t destination = destination_of(packet)
+        cdef Journey journey = Journey(HERE, MAX_CAR_HOPS, 0)
+        if self.directory is None:
+            return NO_ROUTE
+        if self.is_gateway(destination):
+            return self.deliver(packet)
+        if not is_multicast(destination):
+            return TTL_EXPIRED if age(packet) else self.route(packet)
+        if not self.groups.look_up(destination, self.directory.own_tag(), &journey.tag):
+            return STAYS_ON_LAN
+        return TTL_EXPIRED if age(packet) else self.spread(packet, &journey)
 
     cdef Drop route(self, Packet* packet) noexcept nogil:
         """Find the way for a packet that did not come along the train."""
@@ -235,17 +299,34 @@ cdef class Pipeline:
         self.exceeded_mtu = self.high.mtu
         return self.high.send(packet, journey, self.now_ns)
 
+    cdef Drop spread(self, Packet* packet, const Journey* journey) noexcept nogil:
+        """Send a multicast packet every way but the one that it came."""
+        self.spread_to(self.low, packet, journey)
+        self.spread_to(self.high, packet, journey)
+        return PASS if journey.came_from == HERE or self.tap is None else self.deliver(packet)
+
+    cdef void spread_to(self, CarPort port, Packet* packet, const Journey* journey) noexcept nogil:
+        cdef Packet copy
+        if port.joined and port.side != journey.came_from:
+            if port.coupling is None or journey.tag == WHOLE_TRAIN:
+                copy_packet(&copy, self.spare, packet)
+                self.drops.note(port.send(&copy, journey, self.now_ns))
+
     cdef inline Drop into_tunnel(self, Tunnel tunnel, Packet* packet) noexcept nogil:
         cdef uint8_t traffic_class = self.classifier.class_of(packet)
         cdef Policy policy = self.classifier.policies[traffic_class]
         self.exceeded_mtu = tunnel.mtu
         return tunnel.send(packet, traffic_class, policy, self.events, self.now_ns)
 
-    cdef inline Drop deliver(self, Packet* packet) noexcept nogil:
+    cdef Drop deliver(self, Packet* packet) noexcept nogil:
+        if self.is_gateway(destination_of(packet)):
+            return self.route(packet) if self.pings.answer(packet) else NO_SERVICE
+        if self.tap is not None and not self.is_gateway(source_of(packet)) and age(packet):
+            return TTL_EXPIRED
         if not self.local.allows(source_of(packet), packet.length, self.now_ns):
             return OVER_LIMIT
-        self.local.send(packet)
-        return PASS
+        self.exceeded_mtu = self.local.mtu
+        return self.local.send(packet, self.now_ns)
 
     cdef inline void refuse(self, Packet* packet, Drop reason) noexcept nogil:
         """Count a routed packet's drop, if it was one, and tell its sender."""

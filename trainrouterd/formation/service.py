@@ -2,21 +2,22 @@
 
 import logging
 import secrets
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
 from functools import partial
 from ipaddress import IPv6Address
 from time import monotonic
 from typing import Any
 
 from trainrouterd.config import models
-from trainrouterd.errors import SettingError
 from trainrouterd.fastpath.core import Drop, Pipeline
 from trainrouterd.fastpath.tables import Endpoint
+from trainrouterd.formation.cable import Cable
 from trainrouterd.formation.discovery import Discovery
 from trainrouterd.formation.hello import Side
+from trainrouterd.formation.survey import Survey
 from trainrouterd.formation.tables import install, port_on
-from trainrouterd.system import interfaces
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.device import QUEUE_PACKETS
 from trainrouterd.system.udp import Options, PortSocket
 
 log = logging.getLogger(__name__)
@@ -24,56 +25,21 @@ log = logging.getLogger(__name__)
 ALL_NODES = IPv6Address("ff02::1")
 
 
-class Cable:
-    """One inter-car port's interface and socket."""
-
-    def __init__(self, name: str, side: Side, socket: PortSocket) -> None:
-        self.name = name
-        self._side = side
-        self.socket = socket
-        self.interface: interfaces.Interface | None = None
-        self._undo = ExitStack()
-
-    def follow_interface(self) -> None:
-        before, self.interface = self.interface, interfaces.look_up(self.name)
-        number = self.interface.number if self.interface else None
-        try:
-            self.socket.follow(self.name, number)
-        except OSError as error:
-            raise SettingError(
-                ("formation", str(self._side)),
-                f"cannot open its socket: {error.strerror}; is IPv6 on, and formation.port free?",
-            ) from None
-        if not self.interface:
-            log.warning("the %s port waits for an interface named %s", self._side, self.name)
-        elif not before or before.number != number:
-            self._skip_address_check()
-
-    def close(self) -> None:
-        self.socket.close()
-        with suppress(OSError):
-            self._undo.close()
-
-    def _skip_address_check(self) -> None:
-        """Duplicate address detection would hold up a new coupling for a second or two."""
-        check = interfaces.setting("ipv6", self.name, "accept_dad")
-        self._undo.pop_all()
-        try:
-            self._undo.callback(check.write_text, check.read_text())
-            check.write_text("0")
-        except OSError as error:
-            log.warning("cannot set %s (%s): coupling may be slow", check, error.strerror)
-
-
 class FormationService:
     def __init__(
-        self, settings: models.Formation, offloads: models.Offloads, pipeline: Pipeline
+        self,
+        settings: models.Formation,
+        offloads: models.Offloads,
+        pipeline: Pipeline,
+        on_change: Callable[[], None],
     ) -> None:
         self._settings = settings
         self._pipeline = pipeline
         router = secrets.randbelow(0xFFFFFFFF) + 1
         self._discovery = Discovery(router, settings.name, settings.car, settings.plan)
         self._installed = self._discovery.survey
+        self._published = self._discovery.counter
+        self._on_change = on_change
         self._alarm = Alarm(self._tick)
         self.cables: dict[Side, Cable] = {}
         options = Options(offloads.udp_segment, offloads.udp_gro, port=settings.port)
@@ -120,8 +86,13 @@ class FormationService:
 
     def _apply(self) -> None:
         before, self._installed = self._installed, self._discovery.survey
+        if _holders(self._installed) - _holders(before):
+            self._drain_local_port()
         install(self._pipeline, self._settings, self._discovery)
         self._send_hellos()
+        if self._published != self._discovery.counter:
+            self._published = self._discovery.counter
+            self._on_change()
         if self._installed.formations != before.formations:
             train = "  ".join(
                 f"{each.name}[{' '.join(map(str, each.cars))}]"
@@ -131,7 +102,17 @@ class FormationService:
         for fault in set(self._installed.faults) - set(before.faults):
             log.warning("%s", fault.message)
 
+    def _drain_local_port(self) -> None:
+        """What terminals have already sent was meant for the old holders of the numbers."""
+        left = QUEUE_PACKETS
+        while left > 0 and (reads := self._pipeline.poll(self._pipeline.local)):
+            left -= reads
+
     def describe(self) -> dict[str, Any]:
+        ports = [self._describe_port(side, cable) for side, cable in self.cables.items()]
+        return self.directory() | {"ports": ports}
+
+    def directory(self) -> dict[str, Any]:
         survey = self._discovery.survey
         return {
             "formation": self._settings.name,
@@ -147,7 +128,6 @@ class FormationService:
                 }
                 for formation in survey.formations
             ],
-            "ports": [self._describe_port(side, cable) for side, cable in self.cables.items()],
             "faults": [fault._asdict() for fault in survey.faults],
         }
 
@@ -176,3 +156,7 @@ class FormationService:
             "packets_sent": port.packets_sent,
             "packets_received": port.packets_received,
         }
+
+
+def _holders(survey: Survey) -> set[tuple[int, str]]:
+    return {(formation.relative, formation.name) for formation in survey.formations}

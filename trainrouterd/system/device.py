@@ -17,6 +17,8 @@ import pytun
 from trainrouterd.errors import SettingError, UserError
 from trainrouterd.system import interfaces
 
+QUEUE_PACKETS = 2000
+
 TUNSETOFFLOAD = 0x400454D0
 IFF_VNET_HDR = 0x4000
 CHECKSUM_AND_TCP = 0x01 | 0x02  # TUN_F_CSUM, TUN_F_TSO4
@@ -40,25 +42,26 @@ class Device:
 
 
 @contextmanager
-def opened(name: str, *, offloads: bool) -> Iterator[Device]:
+def opened(name: str, *, tap: bool, offloads: bool) -> Iterator[Device]:
     if interfaces.look_up(name):
         raise SettingError(
             ("local", "device"),
             f"an interface named {name} exists; stop the daemon that made it, or use another name",
         )
+    kind = pytun.IFF_TAP if tap else pytun.IFF_TUN
     if offloads:
-        with closing(_create(name, IFF_VNET_HDR)) as tun:
+        with closing(_create(name, kind | IFF_VNET_HDR)) as tun:
             udp = _offer(tun.fileno(), CHECKSUM_AND_TCP | UDP)
             if udp or _offer(tun.fileno(), CHECKSUM_AND_TCP):
                 yield Device(name, tun.fileno(), offloading=True, udp_offloading=udp)
                 return
-    with closing(_create(name, 0)) as tun:
+    with closing(_create(name, kind)) as tun:
         yield Device(name, tun.fileno(), offloading=False, udp_offloading=False)
 
 
 def _create(name: str, flags: int) -> pytun.TunTapDevice:
     try:
-        tun = pytun.TunTapDevice(name=name, flags=pytun.IFF_TUN | pytun.IFF_NO_PI | flags)
+        tun = pytun.TunTapDevice(name=name, flags=pytun.IFF_NO_PI | flags)
     except pytun.Error as error:
         if error.errno in (errno.EPERM, errno.EACCES):
             raise UserError(

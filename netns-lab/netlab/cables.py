@@ -1,4 +1,4 @@
-"""Which inter-car plugs are joined, given the couplings."""
+"""Which inter-car plugs are joined, given the couplings and the bypass relays."""
 
 from itertools import pairwise
 
@@ -13,7 +13,14 @@ def cables(scenario: Scenario) -> Cables:
     pairs = [(scenario.plug_at(one), scenario.plug_at(other)) for one, other in scenario.couplings]
     for name, formation in scenario.formations.items():
         pairs += [(f"{name}{a}-high", f"{name}{b}-low") for a, b in pairwise(formation.cars)]
-    return {tuple(sorted(pair)) for pair in pairs}
+    joined = {frozenset(pair) for pair in pairs}
+    for router in scenario.bypassed:
+        own = {f"{router}-low", f"{router}-high"}
+        through = {plugs for plugs in joined if plugs & own}
+        joined -= through
+        if len(through) == 2:
+            joined.add(frozenset().union(*through) - own)
+    return {tuple(sorted(plugs)) for plugs in joined}
 
 
 def rewire(spaces: Namespaces, before: Cables, after: Cables) -> None:

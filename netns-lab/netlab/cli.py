@@ -139,8 +139,15 @@ def kill(host: str) -> None:
 @main.command()
 @click.argument("host")
 def start(host: str) -> None:
-    """Start a router's daemon again."""
+    """Start a router's daemon again, ending any bypass."""
     _lab().start_routers(host)
+
+
+@main.command()
+@click.argument("host")
+def bypass(host: str) -> None:
+    """Kill a car's router, and close the relay that joins its two cables."""
+    _lab().bypass(host)
 
 
 @main.command()

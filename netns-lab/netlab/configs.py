@@ -5,6 +5,7 @@ from typing import Any
 
 import tomli_w
 
+from netlab.hosts import BRIDGE
 from netlab.namespaces import daemon_folder, run
 from netlab.scenario import GROUND_LAN, Car, Scenario
 
@@ -46,6 +47,8 @@ def _car(scenario: Scenario, car: Car) -> Settings:
         "role": "car",
         "formation": {"name": car.formation, "car": car.number, "low": "low", "high": "high"},
     }
+    if car.number in scenario.formations[car.formation].tap:
+        settings["local"] = {"kind": "tap", "bridge": BRIDGE}
     media = {
         name: {"interface": name, "connect": scenario.link_address(name, "ground")}
         for name, link in scenario.links.items()

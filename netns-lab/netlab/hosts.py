@@ -11,6 +11,7 @@ from netlab.namespaces import Namespaces
 from netlab.scenario import GROUND_LAN, Scenario
 
 WIRING = "wiring"
+BRIDGE = "br0"
 
 
 def build(spaces: Namespaces, scenario: Scenario) -> None:
@@ -29,13 +30,16 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
         peer = f"peer name {interface} mtu {mtu} netns {spaces.full_name(host)}"
         return f"link add {plug} index {next(indexes)} mtu {mtu} type veth {peer}"
 
-    def lan(router: str, terminal: str, network: str) -> None:
-        spaces.sysctl(router, "net.ipv4.ip_forward=1")
+    def lan(router: str, terminal: str, network: str, *, bridged: bool = False) -> None:
         spaces.ip(terminal, veth("eth0", router, "lan"))
-        _bring_up(spaces, router, "lan", f"{network}.1/24")
-        _bring_up(
-            spaces, terminal, "eth0", f"{network}.10/24", f"route add default via {network}.1"
-        )
+        if bridged:  # the daemon is host 1, so the box is host 2
+            spaces.ip(router, f"link add {BRIDGE} type bridge", f"link set lan master {BRIDGE} up")
+            _bring_up(spaces, router, BRIDGE, f"{network}.2/24")
+        else:
+            spaces.sysctl(router, "net.ipv4.ip_forward=1")
+            _bring_up(spaces, router, "lan", f"{network}.1/24")
+        _bring_up(spaces, terminal, "eth0", f"{network}.10/24")
+        spaces.ip(terminal, f"route add default via {network}.1")
 
     for car in scenario.cars:
         formation = scenario.formations[car.formation]
@@ -43,7 +47,7 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
         plugs = zip((f"{car.router}-low", f"{car.router}-high"), ports, strict=True)
         spaces.ip(WIRING, *(veth(plug, car.router, port, formation.mtu) for plug, port in plugs))
         spaces.ip(car.router, "link set low up", "link set high up")
-        lan(car.router, car.terminal, f"10.64.{car.number}")
+        lan(car.router, car.terminal, f"10.64.{car.number}", bridged=car.number in formation.tap)
 
     if scenario.links:
         lan("ground", "office", GROUND_LAN)
@@ -58,14 +62,8 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
             _bring_up(spaces, host, name, f"{scenario.link_address(name, host)}/30")
 
 
-def _bring_up(spaces: Namespaces, host: str, interface: str, address: str, *more: str) -> None:
-    spaces.ip(
-        host,
-        "link set lo up",
-        f"addr add {address} dev {interface}",
-        f"link set {interface} up",
-        *more,
-    )
+def _bring_up(spaces: Namespaces, host: str, name: str, address: str) -> None:
+    spaces.ip(host, "link set lo up", f"addr add {address} dev {name}", f"link set {name} up")
 
 
 def cable(bridge: str, *plugs: str) -> list[str]:

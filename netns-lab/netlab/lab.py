@@ -55,7 +55,7 @@ class Lab(Namespaces):
                 if not link.bare:
                     radio.connect(self, name, link)
             configs.write_all(self.folder, scenario)
-            self.start_routers(*scenario.routers)
+            self.start_routers(*(r for r in scenario.routers if r not in scenario.bypassed))
             self.settle()
         except BaseException:
             self.destroy()
@@ -79,6 +79,9 @@ class Lab(Namespaces):
         for router in routers:
             if self.pid(self._router(router), router):
                 raise LabError(f"the daemon of {router} is running")
+            if router in self.state.scenario.bypassed:
+                with self._rewiring() as scenario:
+                    scenario.bypassed.remove(router)
             daemon = self.folder / "daemons" / "trainrouterd"
             self.start(router, router, daemon.resolve(), "--config", self.folder / f"{router}.toml")
         for router in routers:
@@ -171,6 +174,14 @@ class Lab(Namespaces):
             if kept == scenario.couplings:
                 raise LabError(f"{one} and {other} are not coupled; `lab status` shows what is")
             scenario.couplings = kept
+
+    def bypass(self, router: str) -> None:
+        """The router loses power, and its relay joins its two cables until it is started again."""
+        if self._router(router) == "ground":
+            raise LabError("only a car has a bypass relay; use `lab kill ground`")
+        self.kill(router)
+        with self._rewiring() as scenario:
+            scenario.bypassed = sorted({*scenario.bypassed, router})
 
     def link(self, name: str, *, restore: bool = False, **changes: object) -> Conditions:
         """Change some of a radio link's conditions, starting from the scenario's if `restore`."""

@@ -29,6 +29,7 @@ class Formation(Table):
     cars: Annotated[list[Annotated[int, Field(ge=1, le=255)]], Field(min_length=1)]
     mtu: Annotated[int, Field(ge=1280, le=9000)] = 1600
     swapped: list[int] = []
+    tap: list[int] = []
 
 
 class Conditions(Table):
@@ -67,6 +68,7 @@ class Car(NamedTuple):
 class Scenario(Table):
     formations: dict[FormationName, Formation]
     couplings: list[tuple[str, str]] = []
+    bypassed: list[str] = []
     links: Annotated[dict[LinkName, Link], Field(max_length=32)] = {}
     config: dict[str, dict[str, Any]] = {}
 
@@ -100,6 +102,8 @@ class Scenario(Table):
         cars = [car.router for car in self.cars]
         if len(set(cars)) != len(cars) or not 0 < len(cars) <= MAX_CARS:
             raise ValueError(f"a lab has 1 to {MAX_CARS} cars, each listed once")
+        if not set(self.bypassed) <= set(cars):
+            raise ValueError("bypassed: list only the routers of cars")
         plugs = [self.plug_at(end) for pair in self.couplings for end in pair]
         if len(set(plugs)) != len(plugs):
             raise ValueError("couplings: an end can be coupled only once")

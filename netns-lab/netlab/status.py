@@ -14,13 +14,17 @@ def gather(lab: Lab) -> dict[str, Any]:
         "hosts": lab.hosts(),
         "daemons": {router: lab.pid(router, router) for router in state.scenario.routers},
         "couplings": state.scenario.couplings,
+        "bypassed": state.scenario.bypassed,
         "links": {name: conditions.model_dump() for name, conditions in state.conditions.items()},
     }
 
 
 def show(status: dict[str, Any]) -> None:
     print(f"lab {status['name']}; configs and logs are in {status['folder']}\n")
-    rows = [(name, f"pid {pid}" if pid else "stopped") for name, pid in status["daemons"].items()]
+    rows = [
+        (name, f"pid {pid}" if pid else "bypassed" if name in status["bypassed"] else "stopped")
+        for name, pid in status["daemons"].items()
+    ]
     print_table(["Router", "Daemon"], rows, words=2)
     print("\nOther hosts:", ", ".join(h for h in status["hosts"] if h not in status["daemons"]))
     print("Couplings:", ", ".join(" >< ".join(pair) for pair in status["couplings"]) or "none")

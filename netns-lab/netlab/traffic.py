@@ -9,6 +9,7 @@ import threading
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
+from ipaddress import IPv4Address
 from time import monotonic
 from typing import Any, Self
 
@@ -57,6 +58,9 @@ class Stream(threading.Thread):
         self._out.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)
         self._in.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 16 << 20)
         self._in.bind(("", 0))
+        if IPv4Address(address).is_multicast:
+            self._out.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 64)
+            join_group(self._in, address)
         self._to = address, self._in.getsockname()[1]
         self._sent_at: list[float] = []
         self._arrivals: Counter[int] = Counter()
@@ -104,6 +108,25 @@ class Stream(threading.Thread):
         self._arrivals[_NUMBER.unpack_from(data)[0]] += 1
         self._sources.add(source)
         return True
+
+
+def join_group(sock: socket.socket, group: str) -> None:
+    sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, socket.inet_aton(group) + bytes(4))
+
+
+def connect(
+    spaces: Namespaces, client: str, server: str, address: str
+) -> tuple[socket.socket, socket.socket]:
+    """Both ends of a TCP connection."""
+    with spaces.socket(server, socket.SOCK_STREAM) as listener:
+        listener.bind(("", 0))
+        listener.listen()
+        near = spaces.socket(client, socket.SOCK_STREAM)
+        near.settimeout(30)
+        near.connect((address, listener.getsockname()[1]))
+        far, _ = listener.accept()
+    far.settimeout(30)
+    return near, far
 
 
 def iperf(spaces: Namespaces, client: str, server: str, address: str, *options: object) -> Any:

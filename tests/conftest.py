@@ -21,7 +21,7 @@ def loopback():
     spaces = Namespaces(f"test-{os.getpid()}-loopback")
     spaces.create(["box"])
     try:
-        spaces.ip("box", "link set lo up")
+        spaces.ip("box", "link set lo up", "addr add fe80::1/64 dev lo nodad")
         yield spaces
     finally:
         spaces.destroy()

@@ -84,6 +84,10 @@ LIMIT = '[[limits]]\nport = "low"\nrate = "5 pps"\n'
         (CAR + '[media.lte]\nconnect = "192.0.2.1"', "8: media.lte.interface", "add it"),
         (CAR + '[media.lte]\nconnect = "192.0.2.1"', "1: trust", "add [trust]"),
         (CAR + '[ritp]\nroutes = "10.20.0.0/16"', "9: ritp.routes", "is on board"),
+        (CAR + '[local]\nkind = "tap"', "8: local.bridge", "name it"),
+        (CAR + '[multicast]\ntrain = "239.1.1.1"', "8: multicast", 'local.kind = "tap"'),
+        (CAR + '[multicast]\ntrain = "10.1.1.1"', "9: multicast.train", "not a multicast group"),
+        (CAR + '[multicast]\ntrain = "224.0.0.251"', "9: multicast.train", "never leaves its LAN"),
         (GROUND + "media.uplink.metered = true", "6: media.uplink.metered", "other end"),
         (
             GROUND + '[blocks]\na = "100.64.0.0/20"\nb = "100.64.4.0/22"',

@@ -1,6 +1,5 @@
 import os
 import random
-import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -59,19 +58,6 @@ def links(lab, router):
     return {row["medium"]: row for row in lab.show(router, "links")}
 
 
-def connect(lab, client, server, address):
-    """Both ends of a TCP connection."""
-    with lab.socket(server, socket.SOCK_STREAM) as listener:
-        listener.bind(("", 0))
-        listener.listen()
-        near = lab.socket(client, socket.SOCK_STREAM)
-        near.settimeout(30)
-        near.connect((address, listener.getsockname()[1]))
-        far, _ = listener.accept()
-    far.settimeout(30)
-    return near, far
-
-
 def arrives_intact(near, far, size):
     data = random.Random(size).randbytes(size)
     with ThreadPoolExecutor(1) as background, far.makefile("rb") as incoming:
@@ -90,3 +76,8 @@ def exchange(lab, sender, receiver, address, payload):
         far.sendto(data, source)
         assert near.recvfrom(65535) == (payload, (address, far.getsockname()[1]))
     return source[0]
+
+
+def hops(lab, host, address):
+    lines = attempt(lab, host, f"traceroute -n -q 1 -N 1 -m 5 {address}").splitlines()
+    return [line.split()[1] for line in lines[1:]]

@@ -43,6 +43,8 @@ def test_a_session_at_the_lab(name):
     assert (status["couplings"], status["daemons"]["b3"]) == ([["a:high", "b:low"]], None)
     assert "cut up" in lab("status")
     lab("link", "lte", "--restore")
+    lab("bypass", "b3")
+    assert "bypassed" in lab("status")
     lab("start", "b3")
     lab("uncouple", "b", "a")
 

@@ -9,14 +9,13 @@ import sys
 import pytest
 
 from netlab.namespaces import wait_for
-from netlab.traffic import Stream
+from netlab.traffic import Stream, connect
 from tests.lab.helpers import (
     GENERAL,
     NO_OFFLOADS,
     OFFICE,
     arrives_intact,
     attempt,
-    connect,
     drops,
     exchange,
     links,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
 from typing import get_args
+from unicodedata import normalize
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -20,7 +21,7 @@ _EXPECTED = {
 
 
 def suggestion(word: str, choices: Sequence[str]) -> str:
-    if close := get_close_matches(word.lower(), choices, n=1):
+    if close := get_close_matches(normalize("NFKC", word).lower(), choices, n=1):
         return f'did you mean "{close[0]}"?'
     return "choose from " + ", ".join(choices)
 

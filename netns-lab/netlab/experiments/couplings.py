@@ -17,6 +17,7 @@ from netlab.report import machine
 from netlab.traffic import Stream, connect
 
 CYCLES = 50
+DATAGRAMS_A_CYCLE = 200
 PROBE_INTERVAL_S = 0.002
 # The ends to couple, and c's address prefix from a
 WAYS = (
@@ -40,11 +41,12 @@ def measure(lab: Lab) -> dict[str, Any]:
 def come_and_go(lab: Lab) -> dict[str, Any]:
     lab.couple("a:high", "b:low")
     lab.settle()
-    streams = {name: Stream(lab, *ends, count=300_000, rate=500) for name, ends in STREAMS.items()}
+    streams = {name: Stream(lab, *ends, count=600_000, rate=1000) for name, ends in STREAMS.items()}
     near, far = connect(lab, "a1-pc", "b3-pc", "10.65.3.10")
     first_ms, exchanges = [], 0
     with near, far:
-        for ours, theirs, prefix in islice(cycle(WAYS), CYCLES):
+        for number, (ours, theirs, prefix) in enumerate(islice(cycle(WAYS), CYCLES)):
+            streams["inside a"].wait_until_sent(DATAGRAMS_A_CYCLE * number)
             first_ms.append(_first_packet_ms(lab, ours, theirs, f"{prefix}.2.10"))
             exchanges += _exchange(near, far)
             lab.uncouple(ours, theirs)

@@ -12,12 +12,14 @@ from typing import TYPE_CHECKING, Any
 import uvloop
 
 from trainrouterd.api.feed import Feed, offered
+from trainrouterd.api.offer import Offer
 from trainrouterd.api.server import serving
-from trainrouterd.config.models import Config, Formation
+from trainrouterd.config.models import Config, Formation, Position
 from trainrouterd.errors import Key, SettingError
 from trainrouterd.fastpath.core import Drops, Groups, LocalPort, Pipeline, Port, TapPort
 from trainrouterd.fastpath.reasons import MEANINGS
 from trainrouterd.fastpath.tables import span_of
+from trainrouterd.files import Files, read_files
 from trainrouterd.formation.service import FormationService
 from trainrouterd.limits.service import LimitService
 from trainrouterd.system import device, interfaces, routing, systemd
@@ -33,11 +35,7 @@ ARP_TICK_S = 0.25
 
 
 def run(config: Config) -> None:
-    identity = None
-    if config.trust:  # most cars have no radio, and need not load the TLS libraries
-        from trainrouterd.trust.certificates import load_identity
-
-        identity = load_identity(config)
+    files = read_files(config)
     local = config.local
     with device.opened(
         local.device, tap=local.kind == "tap", offloads=config.offloads.local
@@ -46,7 +44,7 @@ def run(config: Config) -> None:
             routing.join_bridge(local.device, local.mtu, config.address, local.bridge)
         else:
             routing.route_through(local.device, local.mtu, config.address, _routes(config))
-        uvloop.run(Daemon(config, made).serve(identity))
+        uvloop.run(Daemon(config, made).serve(files))
 
 
 def _routes(config: Config) -> dict[IPv4Network, Key]:
@@ -70,12 +68,11 @@ class Daemon:
         self._ports: dict[str, Port] = {"local": port}
         self._sockets: list[PortSocket] = []
         self._followers: list[Callable[[], None]] = []
-        self._topics: dict[str, Callable[[], object]] = {"links": list, "drops": self._drops}
-        self._feeds: dict[str, Feed] = {}
+        self._offer = Offer(topics={"links": list, "drops": self._drops})
         self._parts = AsyncExitStack()
         self._stop = asyncio.Event()
 
-    async def serve(self, identity: "Identity | None") -> None:
+    async def serve(self, files: Files) -> None:
         loop = asyncio.get_running_loop()
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self._stop.set)
@@ -84,18 +81,23 @@ class Daemon:
                 await self._add_formation(self._config.formation)
             if isinstance(self._pipeline.local, TapPort):
                 self._add_gateway(self._pipeline.local)
-            if identity:
-                self._add_ritp(identity)
-            self._topics["limits"] = LimitService(self._config.limits, self._ports).describe
+            if self._config.position:
+                self._add_position(self._config.position, files)
+            if files.identity:
+                self._add_ritp(files.identity)
+            self._offer.topics["limits"] = LimitService(self._config.limits, self._ports).describe
 
             self._parts.enter_context(interfaces.watched(self._follow_interfaces))
             for follow in self._followers:
                 follow()
             loop.add_reader(self._device.fd, self._pipeline.poll, self._pipeline.local)
             self._parts.callback(loop.remove_reader, self._device.fd)
-            await self._parts.enter_async_context(
-                serving(self._config.control_socket, self._topics, self._feeds)
-            )
+            await self._parts.enter_async_context(serving(self._config.control_socket, self._offer))
+            if self._config.http:
+                from trainrouterd.api import http
+
+                listener = http.serving(self._config.http.listen, files.token, self._offer)
+                await self._parts.enter_async_context(listener)
 
             log.info(
                 "%s is routing on %s (%s)", self._config.name, self._device.name, self._offloads()
@@ -109,13 +111,13 @@ class Daemon:
             )
 
     async def _add_formation(self, settings: Formation) -> None:
-        self._feeds["formation"] = feed = Feed(lambda: formation.directory())
+        self._offer.feeds["formation"] = feed = Feed(lambda: formation.directory())
         formation = FormationService(settings, self._config.offloads, self._pipeline, feed.publish)
         self._parts.callback(formation.close)
         self._ports |= {"low": self._pipeline.low, "high": self._pipeline.high}
         self._sockets += [cable.socket for cable in formation.cables.values()]
         self._followers.append(formation.follow_interface)
-        self._topics["formation"] = formation.describe
+        self._offer.topics["formation"] = formation.describe
         if port := settings.directory_port:
             bridge = self._config.local.bridge  # beside a TAP, the box has an address of its own
             address = "" if bridge else str(self._config.address)
@@ -134,6 +136,14 @@ class Daemon:
         port.announce()
         tick()
 
+    def _add_position(self, settings: Position, files: Files) -> None:
+        from trainrouterd.position.service import PositionService
+
+        position = PositionService(settings, files.lines)
+        self._parts.callback(position.close)
+        self._offer.topics["position"] = position.describe
+        self._offer.actions["position"] = position.take_report
+
     def _add_ritp(self, identity: "Identity") -> None:
         from trainrouterd.ritp.service import RitpService
 
@@ -144,7 +154,7 @@ class Daemon:
             self._ports[medium.name] = medium.port
             self._sockets.append(medium.socket)
             self._followers.append(medium.follow_interface)
-        self._topics["links"] = ritp.describe
+        self._offer.topics["links"] = ritp.describe
 
     def _follow_interfaces(self) -> None:
         if not interfaces.look_up(self._device.name):

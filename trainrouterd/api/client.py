@@ -11,11 +11,11 @@ from trainrouterd.errors import UserError
 PATIENCE_S = 10
 
 
-def ask(path: Path, request: dict[str, str]) -> Any:
+def ask(path: Path, request: dict[str, Any]) -> Any:
     return next(answers(path, request))
 
 
-def answers(path: Path, request: dict[str, str]) -> Iterator[Any]:
+def answers(path: Path, request: dict[str, Any]) -> Iterator[Any]:
     """Each result as it comes. It is an error when the daemon has no more."""
     try:
         with socket.socket(socket.AF_UNIX) as control, control.makefile("rb") as lines:

@@ -3,27 +3,25 @@
 import asyncio
 import json
 import socket
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing, suppress
 from functools import partial
 from pathlib import Path
 
-from trainrouterd.api.feed import Feed, line
-from trainrouterd.errors import SettingError
+from trainrouterd.api.feed import line
+from trainrouterd.api.offer import Offer
+from trainrouterd.errors import SettingError, UserError
 
 MAX_REQUEST_BYTES = 4096
 PATIENCE_S = 10
 
-Topics = Mapping[str, Callable[[], object]]
-Feeds = Mapping[str, Feed]
-
 
 @asynccontextmanager
-async def serving(path: Path, topics: Topics, feeds: Feeds) -> AsyncIterator[None]:
+async def serving(path: Path, offer: Offer) -> AsyncIterator[None]:
     listener = _listen(path)
     try:
         server = await asyncio.start_unix_server(
-            partial(_serve, topics, feeds), sock=listener, limit=MAX_REQUEST_BYTES
+            partial(_serve, offer), sock=listener, limit=MAX_REQUEST_BYTES
         )
         with closing(server):
             yield
@@ -49,29 +47,33 @@ def _listen(path: Path) -> socket.socket:
     return listener
 
 
-async def _serve(
-    topics: Topics, feeds: Feeds, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
-) -> None:
+async def _serve(offer: Offer, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
     with closing(writer), suppress(OSError, asyncio.CancelledError):
         try:
             request = json.loads(await asyncio.wait_for(reader.readline(), PATIENCE_S))
         except (ValueError, RecursionError):
             request = None
-        answer: dict[str, object]
         match request:
-            case {"follow": str(topic)} if topic in feeds:
-                await feeds[topic].serve(reader, writer)
-                return
-            case {"follow": str(topic)}:
-                answer = {"error": "only a car's formation can be followed"}
-            case {"show": str(topic)} if topic in topics:
-                answer = {"result": topics[topic]()}
-            case {"show": str(topic)}:
-                answer = {
-                    "error": f"this router has no {topic!r} to show, only {', '.join(topics)}"
-                }
-            case _:
-                answer = {"error": 'a request is one short line of JSON, such as {"show": "drops"}'}
-        if not writer.is_closing():
-            writer.write(line(answer))
-            await asyncio.wait_for(writer.drain(), PATIENCE_S)
+            case {"follow": str(topic)} if topic in offer.feeds:
+                await offer.feeds[topic].serve(reader, writer)
+            case _ if not writer.is_closing():
+                try:
+                    writer.write(line({"result": _result(offer, request)}))
+                except UserError as error:
+                    writer.write(line({"error": str(error)}))
+                await asyncio.wait_for(writer.drain(), PATIENCE_S)
+
+
+def _result(offer: Offer, request: object) -> object:
+    match request:
+        case {"show": str(topic)} if topic in offer.topics:
+            return offer.topics[topic]()
+        case {"set": str(topic), "to": body} if topic in offer.actions:
+            return offer.actions[topic](body)
+        case {"show": str(topic)}:
+            raise UserError(f"this router has no {topic!r} to show, only {', '.join(offer.topics)}")
+        case {"set": str(topic)} if topic not in offer.actions:
+            raise UserError(f"this router has no {topic!r} to set; its config does not ask for it")
+        case {"follow": str()}:
+            raise UserError("only a car's formation can be followed")
+    raise UserError('a request is one short line of JSON, such as {"show": "drops"}')

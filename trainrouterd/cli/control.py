@@ -8,6 +8,7 @@ import click
 from trainrouterd.api.client import answers, ask
 from trainrouterd.cli.cert import cert
 from trainrouterd.cli.errors import reported
+from trainrouterd.cli.position import position
 from trainrouterd.config import DEFAULT_SOCKET
 
 
@@ -31,23 +32,23 @@ def main(context: click.Context, socket: Path) -> None:
 
 
 main.add_command(cert)
+main.add_command(position)
 
 
 @main.command()
 @click.argument("file", type=Path)
 def check(file: Path) -> None:
-    """Check a config file and the certificates that it names."""
+    """Check a config file and the files that it names."""
     from trainrouterd.config.loader import loaded
-    from trainrouterd.trust.certificates import load_identity
+    from trainrouterd.files import read_files
 
     with loaded(file) as config:
-        if config.trust:
-            load_identity(config)
+        read_files(config)
     click.echo(f"{file}: good, for {config.role} router {config.name} at {config.address}")
 
 
 @main.command()
-@click.argument("topic", type=click.Choice(["links", "formation", "limits", "drops"]))
+@click.argument("topic", type=click.Choice(["links", "formation", "position", "limits", "drops"]))
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
 @click.option("--follow", is_flag=True, help="For formation: print it again at each change.")
 @click.pass_obj

@@ -106,6 +106,24 @@ def _formation(train: Row) -> View:
     yield from (f"\nFault: {fault['message']}" for fault in train["faults"])
 
 
+def _position(position: Row) -> View:
+    if position["state"] == "unknown":
+        yield "The position is unknown."
+    else:
+        speed_kmh = position["speed_kmh"]
+        cells = [
+            *(position[key] for key in ("line", "post", "direction")),
+            None if speed_kmh is None else f"{speed_kmh:.0f} km/h",
+            f"{position['age_s']:.1f} s",
+            position["source"] + (", carried on" if position["state"] == "estimated" else ""),
+        ]
+        yield _table(["Line", "Post", "Direction", "Speed", "Age", "Source"], [cells])
+    yield "\nFixes: " + ", ".join(f"{count} {kind}" for kind, count in position["fixes"].items())
+    for source in position["sources"]:
+        state = source["problem"] or "receiving"
+        yield f"{source['name']} at {source['at']}: {state}; {source['unreadable']} broken lines"
+
+
 def _limits(limits: list[Row]) -> View:
     rows = []
     for limit in limits:
@@ -131,6 +149,7 @@ def _drops(drops: list[Row]) -> View:
 _VIEWS: dict[str, Callable[[Any], View]] = {
     "links": _links,
     "formation": _formation,
+    "position": _position,
     "limits": _limits,
     "drops": _drops,
 }

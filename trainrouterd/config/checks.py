@@ -10,6 +10,7 @@ from trainrouterd.errors import Key, SettingError
 Faults = Iterator[SettingError]
 
 MAX_SOCKET_PATH = 107
+MAX_OFFSET_M = 200
 BLOCK_PREFIXES = range(16, 24)
 
 
@@ -20,6 +21,10 @@ def check(config: Config) -> Faults:
     yield from _media(config)
     yield from _classes(config)
     yield from _limits(config)
+    if config.position and config.position.max_offset > MAX_OFFSET_M:
+        yield SettingError(("position", "max_offset"), f"the most is {MAX_OFFSET_M}m")
+    if config.http and not (config.http.listen.address.is_loopback or config.http.token_file):
+        yield SettingError(("http", "listen"), "other hosts could reach it; add token_file")
     if len(bytes(config.control_socket)) > MAX_SOCKET_PATH:
         yield SettingError(
             ("control_socket",), f"a socket's path has at most {MAX_SOCKET_PATH} bytes; shorten it"
@@ -54,6 +59,8 @@ def _car(config: Config) -> Faults:
 
 
 def _ground(config: Config) -> Faults:
+    if config.position:
+        yield SettingError(("position",), "only a car has a position; remove this table")
     if config.formation:
         yield SettingError(
             ("formation",), 'only a car has a formation; remove it, or set role = "car"'

@@ -1,6 +1,5 @@
 """A TOML file as people save it, and the line on which each of its keys stands."""
 
-import codecs
 import re
 import tomllib
 from collections.abc import Iterator
@@ -8,24 +7,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from trainrouterd.config.textfile import UNREADABLE, read_text
 from trainrouterd.errors import Key, SettingError, UserError
 
-MAX_BYTES = 1 << 20
 MAX_STATEMENT_LINES = 200  # past this we stop looking for lines; the errors are still reported
 
-_UNREADABLE = "\N{REPLACEMENT CHARACTER}"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _LOOKALIKES = {
     "[\u201c\u201d\u2018\u2019\u201e]": 'the line has curly quotes; use straight ones (")',
     "\u3000": "the line has a full-width space; use an ordinary one",
     "[\u00a0\u200b\u202f\ufeff]": "the line has a no-break or invisible space; retype it",
     "[\uff01-\uff5e]": "the line has full-width letters or signs; retype them as ASCII",
-    _UNREADABLE: "the file is not UTF-8; save it as UTF-8",
+    UNREADABLE: "the file is not UTF-8; save it as UTF-8",
     r"=\s*(?!true|false)[^\s\"'\[{]*[^\s\d\"'\[{]": 'text needs quotes, as in key = "value"',
 }
 
@@ -33,10 +25,11 @@ _LOOKALIKES = {
 class Document:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._text = self._read()
+        # Bytes in another encoding, such as Shift_JIS, do no harm in a comment.
+        self._text = read_text(path, most_mib=1)
         self.data = self._parse()
-        if unreadable := [key for key, text in _texts(self.data, ()) if _UNREADABLE in text]:
-            raise self.error([SettingError(key, _LOOKALIKES[_UNREADABLE]) for key in unreadable])
+        if unreadable := [key for key, text in _texts(self.data, ()) if UNREADABLE in text]:
+            raise self.error([SettingError(key, _LOOKALIKES[UNREADABLE]) for key in unreadable])
 
     def error(self, faults: list[SettingError]) -> UserError:
         """One error that lists each fault with its file, line and key."""
@@ -46,21 +39,6 @@ class Document:
         return UserError(
             "\n".join(f"{self.path}:{line}: {key}: {text}" for line, key, text in found)
         )
-
-    def _read(self) -> str:
-        try:
-            with self.path.open("rb") as file:
-                data = file.read(MAX_BYTES + 1)
-        except OSError as error:
-            raise UserError(f"{self.path}: cannot read it: {error.strerror}") from None
-        if len(data) > MAX_BYTES:
-            raise UserError(f"{self.path}: larger than 1 MiB; is this the right file?")
-        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-        # Bytes in another encoding, such as Shift_JIS, do no harm in a comment.
-        text = data.decode(encoding, errors="replace")
-        if "\0" in text:
-            raise UserError(f"{self.path}: not text, or UTF-16 with no mark; save it as UTF-8")
-        return re.sub(r"\r+\n?", "\n", text).removesuffix("\x1a")
 
     def _parse(self) -> dict[str, Any]:
         try:

@@ -1,5 +1,6 @@
 """The settings, table by table. docs/configuration.md explains each one."""
 
+from collections.abc import Callable
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
@@ -14,11 +15,12 @@ from pydantic import (
 )
 
 from trainrouterd.addressing import MAX_RELATIVE, Plan
-from trainrouterd.config import DEFAULT_SOCKET, values
+from trainrouterd.config import DEFAULT_SOCKET, railway, values
 from trainrouterd.config.values import Amount, SocketAddress
 
 MAX_MEDIA = 8
 MAX_CLASSES = 127
+HTTP = SocketAddress(IPv4Address("127.0.0.1"), 4783)
 
 T = TypeVar("T")
 
@@ -35,6 +37,10 @@ def _beside_config(value: object, info: ValidationInfo) -> Path:
     return Path(info.context or "") / value
 
 
+def _address(parse: Callable[..., SocketAddress], usual_port: int) -> PlainValidator:
+    return PlainValidator(lambda value: parse(value, usual_port))
+
+
 OneOrMore = Annotated[list[T], BeforeValidator(_as_list)]
 File = Annotated[Path, PlainValidator(_beside_config)]
 Name = Annotated[str, PlainValidator(values.name)]
@@ -43,6 +49,9 @@ Network = Annotated[IPv4Network, PlainValidator(values.network)]
 Group = Annotated[IPv4Network, PlainValidator(values.group)]
 Port = Annotated[int, PlainValidator(values.port)]
 PortRange = Annotated[tuple[int, int], PlainValidator(values.port_range)]
+Duration = Annotated[float, PlainValidator(values.duration)]
+Post = Annotated[float, PlainValidator(railway.post)]
+Way = Annotated[railway.Direction, PlainValidator(railway.direction)]
 Mtu = Annotated[int, Field(ge=576, le=9000)]
 Role = Literal["car", "ground"]
 
@@ -127,6 +136,26 @@ class Limit(Table):
     burst: Annotated[Amount, PlainValidator(values.amount)] | None = None
 
 
+class Tracking(Table):
+    coast: Duration = 60.0
+    odometer_coast: Duration = 600.0
+    max_offset: Annotated[float, PlainValidator(railway.length)] = 50.0
+    max_speed: Annotated[float, PlainValidator(railway.speed)] = 400 / 3.6
+
+
+class Position(Tracking):
+    lines: OneOrMore[File]
+    gpsd: Annotated[SocketAddress, _address(values.socket_address, 2947)] | None = None
+    udp: Annotated[SocketAddress, _address(values.listening_address, 10110)] | None = None
+    serial: File | None = None
+    baud: Annotated[int, Field(ge=300, le=4_000_000)] = 9600
+
+
+class Http(Table):
+    listen: Annotated[SocketAddress, _address(values.listening_address, HTTP.port)] = HTTP
+    token_file: File | None = None
+
+
 class Config(Table):
     name: Name
     role: Role
@@ -141,6 +170,8 @@ class Config(Table):
     classes: Annotated[dict[Name, TrafficClass], Field(max_length=MAX_CLASSES)] = {}
     blocks: dict[Name, Network] = {}
     limits: list[Limit] = []
+    position: Position | None = None
+    http: Http | None = None
 
     @property
     def address(self) -> IPv4Address:

@@ -13,6 +13,7 @@ _PACKETS = re.compile(_NUMBER + r"(k?)(?i:packets?|pkts?|p)")
 _DATA = re.compile(_NUMBER + r"([kKmMgG]?) ?((?i:bits?|bytes?|b))")
 _MULTIPLES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
 _PERIODS_S = {"s": 1, "sec": 1, "min": 60, "h": 3600, "day": 86400, "month": 30 * 86400}
+_DURATIONS_S = _PERIODS_S | {"ms": 0.001, "m": 60, "d": 86400, "days": 86400}
 
 _DSCP_NAMES = (
     {"be": 0, "df": 0, "le": 1, "va": 44, "ef": 46}
@@ -42,8 +43,12 @@ class SocketAddress(NamedTuple):
     address: IPv4Address | IPv6Address
     port: int
 
+    def __str__(self) -> str:
+        host = self.address if self.address.version == 4 else f"[{self.address}]"
+        return f"{host}:{self.port}"
 
-def _text(value: object) -> str:
+
+def plain(value: object) -> str:
     """Fold full-width forms and stray spaces, which never change what a number means."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError("expected a single number or text")
@@ -60,14 +65,14 @@ def _amount(text: str) -> Amount | None:
 
 
 def amount(value: object) -> Amount:
-    found = _amount(_text(value))
+    found = _amount(plain(value))
     if found is None or not found.value:
         raise ValueError(f'{value!r} is not an amount above zero; write "20 packets" or "64 kB"')
     return found
 
 
 def rate(value: object) -> Amount:
-    text, _, period = re.sub(r"(?i)ps$", "/s", _text(value)).partition("/")
+    text, _, period = re.sub(r"(?i)ps$", "/s", plain(value)).partition("/")
     found = _amount(text.strip())
     period_s = _PERIODS_S.get(period.strip().lower() or "s")
     if found is None or not found.value or period_s is None:
@@ -83,7 +88,7 @@ def bit_rate(value: object) -> float:
 
 
 def _number(value: object, names: dict[str, int], highest: int, hint: str) -> int:
-    text = _text(value).lower()
+    text = plain(value).lower()
     if text in names:
         return names[text]
     if not re.fullmatch(r"[0-9]{1,5}", text) or int(text) > highest:
@@ -107,7 +112,7 @@ def port(value: object) -> int:
 
 
 def port_range(value: object) -> tuple[int, int]:
-    first, dash, last = _text(value).partition("-")
+    first, dash, last = plain(value).partition("-")
     span = port(first), port(last if dash else first)
     if span[0] > span[1]:
         raise ValueError(f'{value!r} runs backward; write "{span[1]}-{span[0]}"')
@@ -116,13 +121,13 @@ def port_range(value: object) -> tuple[int, int]:
 
 def address(value: object) -> IPv4Address:
     try:
-        return IPv4Address(_text(value))
+        return IPv4Address(plain(value))
     except ValueError:
         raise ValueError(f'{value!r} is not an IPv4 address such as "198.51.100.1"') from None
 
 
 def network(value: object) -> IPv4Network:
-    text = _text(value)
+    text = plain(value)
     try:
         found = IPv4Network(text, strict=False)
     except ValueError:
@@ -143,23 +148,31 @@ def group(value: object) -> IPv4Network:
     return found
 
 
-def socket_address(value: object) -> SocketAddress:
+def socket_address(value: object, usual_port: int = RITP_PORT) -> SocketAddress:
     """An address with an optional port. A name would need DNS, which may need this very link."""
-    text = _text(value)
+    text = plain(value)
     host, _, number = text.rpartition(":")
-    for host_text, port_text in ((text, str(RITP_PORT)), (host, number)):
+    for host_text, port_part in ((text, str(usual_port)), (host, number)):
         with suppress(ValueError):
-            return SocketAddress(ip_address(host_text.strip("[]")), port(port_text))
+            return SocketAddress(ip_address(host_text.strip("[]")), port(port_part))
     raise ValueError(
-        f'{value!r} is not an IP address and port; write "192.0.2.1:4780" or "[2001:db8::1]:4780"'
+        f'{value!r} is not an IP address and port; write it as in "192.0.2.1:{usual_port}"'
     )
 
 
-def listening_address(value: object) -> SocketAddress:
+def listening_address(value: object, usual_port: int = RITP_PORT) -> SocketAddress:
     """As `socket_address`; a bare port means every address."""
-    if _text(value).isdigit():
+    if plain(value).isdigit():
         return SocketAddress(IPv6Address("::"), port(value))
-    return socket_address(value)
+    return socket_address(value, usual_port)
+
+
+def duration(value: object) -> float:
+    """In seconds."""
+    match = re.fullmatch(_NUMBER + r"([a-z]+)", plain(value).lower())
+    if not match or match[2] not in _DURATIONS_S:
+        raise ValueError(f'{value!r} is not a time; write "200ms", "30s", "10min" or "2h"')
+    return float(match[1]) * _DURATIONS_S[match[2]]
 
 
 def name(value: object) -> str:
@@ -175,7 +188,7 @@ def name(value: object) -> str:
 
 
 def interface(value: object) -> str:
-    text = _text(value)
+    text = plain(value)
     if (
         not re.fullmatch(r"[^\s/:%\x00-\x1f]+", text)
         or len(text.encode()) > 15

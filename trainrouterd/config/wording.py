@@ -13,6 +13,7 @@ from trainrouterd.errors import Key, SettingError
 
 _EXPECTED = {
     "int_type": "a whole number, without quotes",
+    "float_type": "a number, without quotes",
     "bool_type": "true or false, without quotes",
     "model_type": "a table, such as [{table}]",
     "dict_type": "a table, such as [{table}]",
@@ -26,23 +27,25 @@ def suggestion(word: str, choices: Sequence[str]) -> str:
     return "choose from " + ", ".join(choices)
 
 
-def explain(error: ValidationError) -> Iterator[SettingError]:
+def explain(error: ValidationError, root: type[BaseModel] = Config) -> Iterator[SettingError]:
     for finding in error.errors():
         key = tuple(part for part in finding["loc"] if part != "[key]")
-        yield SettingError(key, _sentence(key, finding))
+        yield SettingError(key, _sentence(root, key, finding))
 
 
-def _sentence(key: Key, finding: ErrorDetails) -> str:
+def _sentence(root: type[BaseModel], key: Key, finding: ErrorDetails) -> str:
     kind, given, context = finding["type"], finding["input"], finding.get("ctx", {})
     match kind:
         case "value_error":
             return str(context["error"])
         case "extra_forbidden":
-            return _unknown(key)
+            return _unknown(root, key)
         case "missing":
             return "this key is required; add it"
         case "literal_error":
-            choices = list(get_args(_table_at(key[:-1]).model_fields[str(key[-1])].annotation))
+            choices = list(
+                get_args(_table_at(root, key[:-1]).model_fields[str(key[-1])].annotation)
+            )
             return f"{given!r} is not allowed; {suggestion(str(given), choices)}"
         case "greater_than_equal":
             return f"{given} is too small; the least is {context['ge']}"
@@ -50,22 +53,21 @@ def _sentence(key: Key, finding: ErrorDetails) -> str:
             return f"{given} is too large; the most is {context['le']}"
         case "too_long":
             return f"there are {context['actual_length']}; the most is {context['max_length']}"
-    if kind in _EXPECTED:
+    if kind in _EXPECTED and key:
         return "expected " + _EXPECTED[kind].format(table=".".join(map(str, key)))
     return finding["msg"]
 
 
-def _unknown(key: Key) -> str:
+def _unknown(root: type[BaseModel], key: Key) -> str:
     word = str(key[-1])
-    known = list(_table_at(key[:-1]).model_fields)
-    if word in Config.model_fields and not get_close_matches(word, known):
+    known = list(_table_at(root, key[:-1]).model_fields)
+    if word in root.model_fields and not get_close_matches(word, known):
         return "unknown key in this table; move it to the top of the file, above every [table]"
     return f"unknown key; {suggestion(word, known)}"
 
 
-def _table_at(key: Key) -> type[BaseModel]:
+def _table_at(model: type[BaseModel], key: Key) -> type[BaseModel]:
     """The model of the table at a key. Names and indexes on the way choose no field."""
-    model: type[BaseModel] = Config
     parts = iter(key)
     for part in parts:
         annotation = model.model_fields[str(part)].annotation

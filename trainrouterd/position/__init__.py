@@ -1,0 +1,1 @@
+"""Where the train is: line, kilometre post and direction."""

@@ -1,0 +1,128 @@
+"""Recorded fixes: an NMEA log, or a CSV file as loggers and spreadsheets save it."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import UTC, date, datetime, time
+from pathlib import Path
+from typing import NamedTuple
+
+from trainrouterd.config.textfile import decode, read_bytes
+from trainrouterd.config.values import plain
+from trainrouterd.errors import UserError
+from trainrouterd.position.fixes import NO_DATE, Fix, NmeaReader, degrees
+
+MAX_MIB = 256
+MAX_TITLE_LINES = 20
+HEADINGS = {
+    "time": ("timestamp", "datetime", "time", "utc", "timeutc", "日時", "時刻"),
+    "date": ("date", "日付"),
+    "latitude": ("latitude", "lat", "latitudedeg", "latdeg", "緯度"),
+    "longitude": ("longitude", "lon", "lng", "long", "longitudedeg", "londeg", "経度"),
+    "km/h": ("speedkmh", "速度kmh"),
+    "m/s": ("speedms", "speedmps"),
+}
+BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
+
+
+class Log(NamedTuple):
+    fixes: list[Fix]
+    """Each has a time."""
+    unreadable: int = 0
+
+
+def read_log(path: Path) -> Log:
+    data = read_bytes(path, MAX_MIB)
+    text = decode(data)
+    if re.search(r"\$[A-Z]{2}(RMC|GGA|GLL),", text):
+        return _read_nmea(text)
+    if "\0" in text:
+        raise UserError(f"{path}: not text, or UTF-16 with no mark; save it as UTF-8")
+    for attempt in (text, decode(data, "cp932")):  # headings in Japanese may be Shift_JIS
+        if layout := _find_headings(attempt):
+            return Log(list(_read_rows(path, attempt, *layout)))
+    raise UserError(
+        f"{path}: neither NMEA, nor CSV with columns headed time, latitude and longitude;"
+        " rename the columns"
+    )
+
+
+def _read_nmea(text: str) -> Log:
+    reader, fixes, unreadable = NmeaReader(), [], 0
+    for line in text.split("\n"):
+        if line.strip() and not line.startswith("#"):
+            try:
+                fixes.append(reader.read(line.encode()))
+            except ValueError:
+                unreadable += 1
+    return Log([fix for fix in fixes if fix], unreadable)
+
+
+def _find_headings(text: str) -> tuple[int, str, dict[str, int]] | None:
+    """The number of the headings' line, the delimiter, and where each column is."""
+    for number, line in enumerate(text.split("\n", MAX_TITLE_LINES)[:MAX_TITLE_LINES], start=1):
+        for delimiter in ",;\t|":
+            cells = [re.sub(r"[\W_]", "", plain(cell).lower()) for cell in line.split(delimiter)]
+            columns = {
+                column: cells.index(found[0])
+                for column, names in HEADINGS.items()
+                if (found := [name for name in names if name in cells])
+            }
+            if {"time", "latitude", "longitude"} <= columns.keys():
+                return number, delimiter, columns
+    return None
+
+
+def _read_rows(
+    path: Path, text: str, headings: int, delimiter: str, columns: dict[str, int]
+) -> Iterator[Fix]:
+    lines = io.StringIO(text)
+    for _ in range(headings - 1):
+        next(lines)
+    rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        names = next(rows)
+        for row in rows:
+            if not "".join(row).strip() or row == names or row[0].startswith("#"):
+                continue
+            if "".join(row[len(names) :]).strip() or len(row) <= max(columns.values()):
+                raise ValueError(f"{len(row)} cells under {len(names)} headings; mend the row")
+            yield _fix({name: plain(row[at]).lstrip("'") for name, at in columns.items()})
+    except (ValueError, csv.Error) as error:
+        raise UserError(f"{path}:{headings - 1 + rows.line_num}: {error}") from None
+
+
+def _fix(cells: dict[str, str]) -> Fix:
+    latitude, longitude = (_number(cells, name) for name in ("latitude", "longitude"))
+    if abs(latitude or 0) > 90 or abs(longitude or 0) > 180:
+        raise ValueError(f"{latitude}, {longitude} is not latitude and longitude in degrees")
+    kmh, mps = _number(cells, "km/h"), _number(cells, "m/s")
+    speed_mps = mps if kmh is None else kmh / 3.6
+    return Fix(_time(cells), degrees(latitude, longitude), speed_mps and abs(speed_mps))
+
+
+def _number(cells: dict[str, str], name: str) -> float | None:
+    text = cells.get(name, "").replace("\N{MINUS SIGN}", "-")
+    if text.lower() in BLANKS:
+        return None
+    if not re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,2})?", text):
+        raise ValueError(f"{name} {text!r} is not a number; write it as in 35.6812")
+    return float(text.replace(",", "."))
+
+
+def _time(cells: dict[str, str]) -> datetime:
+    text = cells["time"]
+    if re.fullmatch(r"\d{9,10}(\.\d+)?|\d{12,13}", text):  # seconds, or milliseconds, since 1970
+        return datetime.fromtimestamp(float(text) / (1000 if float(text) > 1e11 else 1), UTC)
+    if time_only := re.match(r"\d\d?:", text):
+        text = f"{cells.get('date') or NO_DATE} {text}"
+    # Only a date that starts with its year cannot be misread.
+    pattern = r"(\d{4})[-/.年](\d\d?)[-/.月](\d\d?)日?[ T]?(\d\d?)(:\d\d.*)"
+    if match := re.fullmatch(pattern, text):
+        with suppress(ValueError):
+            clock = time.fromisoformat(match[4].zfill(2) + match[5].replace(" UTC", "Z"))
+            return datetime.combine(date(*map(int, match.groups()[:3])), clock)
+    given = f"{cells.get('date', '')} {cells['time']}".strip() if time_only else text
+    raise ValueError(f"time {given!r} cannot be read; write it as in 2026-04-01 09:30:15.4")

@@ -14,6 +14,7 @@ import click
 
 from netlab import experiments
 from netlab.namespaces import LabError, Namespaces
+from trainrouterd.config import railway
 from trainrouterd.errors import UserError
 
 if TYPE_CHECKING:
@@ -127,6 +128,28 @@ def link(name: str, restore: bool, **changes: Any) -> None:
     """Impair a radio link. Conditions that are not named stay as they are."""
     given = {key: value for key, value in changes.items() if value is not None}
     _lab().link(name, restore=restore, **given)
+
+
+@main.command()
+@click.argument("formation")
+@click.option("--at", type=railway.post, metavar="POST", help="Such as 0k300m.")
+@click.option(
+    "--speed", type=click.FloatRange(-400, 400), default=0, metavar="KMH", help="Up if below 0."
+)
+def move(formation: str, at: float | None, speed: float) -> None:
+    """Place a formation on the line, or drive it until the line ends."""
+    _lab().move(formation, at, speed)
+
+
+@main.command(hidden=True)
+@click.argument("name")
+def drive(name: str) -> None:
+    """The background process behind `move`."""
+    from netlab import driving
+    from netlab.lab import Lab
+
+    lab = Lab(name)
+    driving.drive(lab, lab.state.scenario)
 
 
 @main.command()

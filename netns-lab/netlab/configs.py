@@ -5,6 +5,7 @@ from typing import Any
 
 import tomli_w
 
+from netlab import driving
 from netlab.hosts import BRIDGE
 from netlab.namespaces import daemon_folder, run
 from netlab.scenario import GROUND_LAN, Car, Scenario
@@ -15,6 +16,8 @@ Settings = dict[str, Any]
 def write_all(folder: Path, scenario: Scenario) -> None:
     files = {car.router: _car(scenario, car) for car in scenario.cars}
     control = str(daemon_folder() / "trainrouterctl")
+    if scenario.line:
+        driving.write_line(folder, scenario.line)
     if scenario.links:
         files["ground"] = _ground(scenario)
         run([control, "cert", "ca", str(folder)])
@@ -49,6 +52,8 @@ def _car(scenario: Scenario, car: Car) -> Settings:
     }
     if car.number in scenario.formations[car.formation].tap:
         settings["local"] = {"kind": "tap", "bridge": BRIDGE}
+    if scenario.line:
+        settings["position"] = {"lines": driving.LINE_FILE, "udp": driving.NMEA_PORT}
     media = {
         name: {"interface": name, "connect": scenario.link_address(name, "ground")}
         for name, link in scenario.links.items()

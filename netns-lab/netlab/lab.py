@@ -2,17 +2,19 @@
 
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
+from time import monotonic
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from netlab import configs, hosts, radio
+from netlab import configs, driving, hosts, radio
 from netlab.cables import cables, rewire
 from netlab.namespaces import LabError, Namespaces, daemon_folder, wait_for
 from netlab.scenario import GROUND_LAN, Conditions, Scenario, faults_in
 from trainrouterd.api.client import ask
+from trainrouterd.config.railway import spell_post
 from trainrouterd.errors import UserError
 
 START_LIMIT_S = 90
@@ -35,9 +37,7 @@ class Lab(Namespaces):
             raise LabError(f"lab {self.name} is not up; start it with `lab up SCENARIO`") from None
 
     def _save(self, state: State) -> None:
-        draft = self.folder / "state.new"
-        draft.write_text(state.model_dump_json())
-        draft.replace(self.folder / "state.json")
+        self.write("state.json", state.model_dump_json())
 
     def up(self, scenario: Scenario) -> None:
         """Build the scenario, and return once traffic flows. A failure leaves nothing behind."""
@@ -199,6 +199,33 @@ class Lab(Namespaces):
         radio.change(self, name, state.scenario.links[name].car, before, after)
         self._save(state)
         return after
+
+    def move(self, formation: str, at_m: float | None, speed_kmh: float = 0) -> None:
+        """Set a formation going, from a post or from where it is. A negative speed is up."""
+        scenario = self.state.scenario
+        if formation not in scenario.formations or not scenario.line:
+            raise LabError(f"this lab has no formation {formation!r} on a [line]; try two-radios")
+        before, now = driving.journey_of(self, formation), monotonic()
+        start_m = at_m if at_m is not None else before.post_at(now) if before else 0
+        if not 0 <= start_m <= scenario.line.length:
+            raise LabError(f"the line runs from 0k000m to {spell_post(scenario.line.length)}")
+        journey = driving.Journey(
+            start_m=start_m,
+            velocity_mps=speed_kmh / 3.6,
+            started=now,
+            length_m=scenario.line.length,
+        )
+        driving.set_off(self, formation, journey)
+        # No real train is lifted to a post or starts at full speed, so a router would refuse both.
+        report: dict[str, object] = {"speed_kmh": abs(speed_kmh), "force": True}
+        if speed_kmh:
+            report["direction"] = "down" if speed_kmh > 0 else "up"
+        for car in scenario.cars:
+            if car.formation == formation:
+                with suppress(UserError):  # its daemon is stopped
+                    usual = {"direction": self.show(car.router, "position")["direction"]}
+                    to = usual | report | {"post": round(journey.post_at(monotonic()), 3)}
+                    ask(self.folder / f"{car.router}.sock", {"set": "position", "to": to})
 
 
 def _usual(scenario: Scenario, link: str) -> Conditions:

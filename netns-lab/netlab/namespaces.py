@@ -107,6 +107,12 @@ class Namespaces:
         pid = run(self.command(host, *detach, *command))
         (self.folder / f"{label}.pid").write_text(pid)
 
+    def write(self, name: str, text: str) -> None:
+        """Replace a file in the lab's folder, so that a reader never sees half of it."""
+        draft = self.folder / f"{name}.new"
+        draft.write_text(text)
+        draft.replace(self.folder / name)
+
     def log(self, label: str) -> Path:
         return self.folder / f"{label}.log"
 

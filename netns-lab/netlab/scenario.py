@@ -4,10 +4,18 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from netlab.namespaces import LabError
-from trainrouterd.config import values
+from trainrouterd.config import railway, values
 from trainrouterd.config.document import Document
 from trainrouterd.errors import SettingError
 
@@ -52,6 +60,10 @@ class Link(Conditions):
     bare: bool = False
 
 
+class Line(Table):
+    length: Annotated[float, BeforeValidator(railway.length), Field(ge=100, le=1_000_000)]
+
+
 class Car(NamedTuple):
     formation: str
     number: int
@@ -70,6 +82,7 @@ class Scenario(Table):
     couplings: list[tuple[str, str]] = []
     bypassed: list[str] = []
     links: Annotated[dict[LinkName, Link], Field(max_length=32)] = {}
+    line: Line | None = None
     config: dict[str, dict[str, Any]] = {}
 
     @property

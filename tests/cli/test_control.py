@@ -20,6 +20,7 @@ def folder(tmp_path, monkeypatch):
     """The example files, with the certificates that their comments ask for."""
     monkeypatch.chdir(tmp_path)
     assert control("cert ca .")[0] == 0
+    shutil.copy(CHECKOUT / "config" / "line.geojson", tmp_path)
     for example in EXAMPLES:
         shutil.copy(example, tmp_path)
         for line in re.findall(r"trainrouterctl (cert issue .*) FOLDER", example.read_text()):

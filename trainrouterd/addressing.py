@@ -32,3 +32,8 @@ class Plan(NamedTuple):
 def tag_of(name: str) -> int:
     """A 32-bit stand-in for a router's or a formation's name. It is never zero."""
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:4]) or 1
+
+
+def train_id(formation: str) -> int:
+    """In RITP a train goes by its formation. No router's name has a space, so none can clash."""
+    return tag_of(f"formation {formation}")

@@ -27,6 +27,7 @@ from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.udp import PortSocket
 
 if TYPE_CHECKING:
+    from trainrouterd.position import tracker
     from trainrouterd.trust.certificates import Identity
 
 log = logging.getLogger(__name__)
@@ -69,6 +70,7 @@ class Daemon:
         self._sockets: list[PortSocket] = []
         self._followers: list[Callable[[], None]] = []
         self._offer = Offer(topics={"links": list, "drops": self._drops})
+        self._position: Callable[[], tracker.Position | None] = lambda: None
         self._parts = AsyncExitStack()
         self._stop = asyncio.Event()
 
@@ -141,20 +143,25 @@ class Daemon:
 
         position = PositionService(settings, files.lines)
         self._parts.callback(position.close)
+        self._position = position.now
         self._offer.topics["position"] = position.describe
         self._offer.actions["position"] = position.take_report
 
     def _add_ritp(self, identity: "Identity") -> None:
+        from trainrouterd.ritp.network import Network
         from trainrouterd.ritp.service import RitpService
 
-        ritp = RitpService(self._config, identity, self._pipeline)
+        ritp = RitpService(self._config, identity, self._pipeline, self._position)
         self._parts.callback(ritp.close)
         for medium in ritp.media:
             self._parts.callback(medium.close)
             self._ports[medium.name] = medium.port
             self._sockets.append(medium.socket)
             self._followers.append(medium.follow_interface)
-        self._offer.topics["links"] = ritp.describe
+        self._offer.topics |= {"links": ritp.links, "classes": ritp.classes}
+        self._offer.queries["media"] = ritp.holding_table
+        if isinstance(ritp.control, Network):
+            self._offer.topics["routes"] = ritp.control.describe
 
     def _follow_interfaces(self) -> None:
         if not interfaces.look_up(self._device.name):

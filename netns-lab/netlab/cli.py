@@ -31,7 +31,7 @@ def _lab(purpose: str = "") -> "Lab":
     """With a purpose, a lab beside the user's own, which stays as it is."""
     from netlab.lab import Lab
 
-    return Lab(f"{_name()}-{purpose}" if purpose else _name())
+    return Lab(f"{_name()}+{purpose}" if purpose else _name())
 
 
 @contextmanager
@@ -73,8 +73,8 @@ def up(scenario: str) -> None:
 def down() -> None:
     """Remove the lab, and whatever a crash left of it."""
     Namespaces(_name()).destroy()
-    for purpose in ("demo", "bench", "run"):
-        Namespaces(f"{_name()}-{purpose}").destroy()
+    for name in Namespaces.beside(_name()):
+        Namespaces(name).destroy()
 
 
 @main.command()
@@ -122,6 +122,7 @@ def uncouple(one: str, other: str) -> None:
 @click.option("--delay", type=float, metavar="MS", help="Delay, each way.")
 @click.option("--jitter", type=float, metavar="MS", help="Spread either side of the delay.")
 @click.option("--rate", metavar="5mbit", help="Rate, each way.")
+@click.option("--load", metavar="24mbit", help="Other users' UDP, each way.")
 @click.option("--cut", type=click.Choice(["up", "down", "both"]), help="Up is toward the ground.")
 @click.option("--restore", is_flag=True, help="Go back to the scenario's conditions.")
 def link(name: str, restore: bool, **changes: Any) -> None:
@@ -139,6 +140,17 @@ def link(name: str, restore: bool, **changes: Any) -> None:
 def move(formation: str, at: float | None, speed: float) -> None:
     """Place a formation on the line, or drive it until the line ends."""
     _lab().move(formation, at, speed)
+
+
+@main.command(hidden=True)
+@click.argument("name")
+@click.argument("link")
+def relay(name: str, link: str) -> None:
+    """The background process behind a link with delay, load or coverage."""
+    from netlab.lab import Lab
+    from netlab.relay import Relay
+
+    Relay(Lab(name), link).run()
 
 
 @main.command(hidden=True)

@@ -8,7 +8,7 @@ import tomli_w
 from netlab import driving
 from netlab.hosts import BRIDGE
 from netlab.namespaces import daemon_folder, run
-from netlab.scenario import GROUND_LAN, Car, Scenario
+from netlab.scenario import Car, Scenario
 
 Settings = dict[str, Any]
 
@@ -19,14 +19,18 @@ def write_all(folder: Path, scenario: Scenario) -> None:
     if scenario.line:
         driving.write_line(folder, scenario.line)
     if scenario.links:
-        files["ground"] = _ground(scenario)
+        files |= {name: _fixed(scenario, name) for name in scenario.fixed_lans}
         run([control, "cert", "ca", str(folder)])
 
     for name, settings in files.items():
-        settings = {"name": name, "control_socket": f"{name}.sock"} | settings
+        settings = {
+            "name": name,
+            "control_socket": f"{name}.sock",
+            "state_dir": f"{name}.state",
+        } | settings
         if "media" in settings:
             settings["trust"] = {"ca": "ca.crt", "certificate": f"{name}.crt", "key": f"{name}.key"}
-        for group in ("all", name) if name == "ground" else ("all", "cars", name):
+        for group in ("all", name) if name in scenario.fixed_lans else ("all", "cars", name):
             settings = merged(settings, scenario.config.get(group, {}))
         (folder / f"{name}.toml").write_text(tomli_w.dumps(settings))
         if "media" in settings:
@@ -54,20 +58,42 @@ def _car(scenario: Scenario, car: Car) -> Settings:
         settings["local"] = {"kind": "tap", "bridge": BRIDGE}
     if scenario.line:
         settings["position"] = {"lines": driving.LINE_FILE, "udp": driving.NMEA_PORT}
-    media = {
-        name: {"interface": name, "connect": scenario.link_address(name, "ground")}
+    if media := _media(scenario, car.router):
+        settings |= {"ritp": {"routes": _fixed_networks(scenario, car.router)}, "media": media}
+    sections = [
+        {"name": cell.router[1:], "medium": name} | cell.model_dump()
         for name, link in scenario.links.items()
-        if link.car == car.router
+        for cell in link.cells
+        if link.router == car.router
+    ]
+    return settings | ({"sections": sections} if sections else {})
+
+
+def _fixed(scenario: Scenario, name: str) -> Settings:
+    lan = scenario.fixed_lans[name][1]
+    ritp = {
+        "routes": _fixed_networks(scenario, name),
+        "serves": [f"{lan}.0/24"] * (name != "ground"),
     }
-    if media:
-        settings |= {"ritp": {"routes": [f"{GROUND_LAN}.0/24"]}, "media": media}
-    return settings
-
-
-def _ground(scenario: Scenario) -> Settings:
     return {
-        "role": "ground",
-        "local": {"address": f"{GROUND_LAN}.1"},
-        "media": {name: {"interface": name, "listen": 4780} for name in scenario.links},
+        "role": "ground" if name == "ground" else "wayside",
+        "local": {"address": f"{lan}.1"},
+        "ritp": {key: value for key, value in ritp.items() if value},
+        "media": _media(scenario, name),
         "blocks": {name: scenario.block(name) for name in scenario.formations},
     }
+
+
+def _fixed_networks(scenario: Scenario, router: str) -> list[str]:
+    return [f"{lan}.0/24" for name, (_, lan) in scenario.fixed_lans.items() if name != router]
+
+
+def _media(scenario: Scenario, router: str) -> Settings:
+    media: Settings = {}
+    for name, link in scenario.links.items():
+        if router == link.router:
+            callees = {far: scenario.link_address(name, far) for far in link.far_ends}
+            media[name] = {"interface": name, "connect": callees}
+        elif router in link.far_ends:
+            media[name] = {"interface": name, "listen": 4780}
+    return media

@@ -8,14 +8,16 @@ formations couple, and sees only their carrier change.
 from itertools import count
 
 from netlab.namespaces import Namespaces
-from netlab.scenario import GROUND_LAN, Scenario
+from netlab.scenario import Scenario
 
 WIRING = "wiring"
 BRIDGE = "br0"
 
 
 def build(spaces: Namespaces, scenario: Scenario) -> None:
-    terminals = [car.terminal for car in scenario.cars] + ["office"] * bool(scenario.links)
+    terminals = [car.terminal for car in scenario.cars] + [
+        t for t, _ in scenario.fixed_lans.values()
+    ]
     spaces.create([WIRING, *scenario.routers, *terminals])
     spaces.sysctl(
         WIRING,
@@ -49,17 +51,16 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
         spaces.ip(car.router, "link set low up", "link set high up")
         lan(car.router, car.terminal, f"10.64.{car.number}", bridged=car.number in formation.tap)
 
-    if scenario.links:
-        lan("ground", "office", GROUND_LAN)
+    for router, (terminal, network) in scenario.fixed_lans.items():
+        lan(router, terminal, network)
     for name, link in scenario.links.items():
+        ends = [link.router, *link.far_ends]
         if link.bare:
-            spaces.ip("ground", veth(name, link.car, name))
+            spaces.ip(link.to, veth(name, link.router, name))
         else:
-            spaces.ip(
-                WIRING, veth(f"{name}-car", link.car, name), veth(f"{name}-gnd", "ground", name)
-            )
-        for host in ("ground", link.car):
-            _bring_up(spaces, host, name, f"{scenario.link_address(name, host)}/30")
+            spaces.ip(WIRING, *(veth(f"{name}.{n}", host, name) for n, host in enumerate(ends)))
+        for host in ends:
+            _bring_up(spaces, host, name, f"{scenario.link_address(name, host)}/28")
 
 
 def _bring_up(spaces: Namespaces, host: str, name: str, address: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from netlab import configs, driving, hosts, radio
+from netlab import configs, coverage, driving, hosts, radio
 from netlab.cables import cables, rewire
 from netlab.namespaces import LabError, Namespaces, daemon_folder, wait_for
 from netlab.scenario import GROUND_LAN, Conditions, Scenario, faults_in
@@ -108,12 +108,27 @@ class Lab(Namespaces):
         """Wait until all cars have found each other, and each radio link is up and measured."""
         state = self.state
         wait_for(lambda: self._cars_agree(state), "the cars to find each other", START_LIMIT_S)
-        for name, link in state.scenario.links.items():
-            conditions = state.conditions[name]
-            if not conditions.cut and conditions.loss < 100:
-                wait_for(partial(self._is_measured, link.car, name), f"link {name} to come up")
-                ping = f"ping -c 1 -w 10 -i 0.2 {GROUND_LAN}.10"
-                self.run(f"{link.car}-pc", *ping.split())
+        scenario, callers = state.scenario, set()
+        for name, link in scenario.links.items():
+            for far in link.far_ends:
+                if self._should_work(state, name, far):
+                    wait_for(partial(self._is_measured, name, link.router, far), f"link {name}")
+                    callers.add(link.router)
+        for router in sorted(callers) if callers and self.pid("ground", "ground") else ():
+            self.run(f"{router}-pc", "ping", "-c", 1, "-w", 20, "-i", 0.2, f"{GROUND_LAN}.10")
+
+    def _should_work(self, state: State, name: str, far: str) -> bool:
+        scenario, conditions = state.scenario, state.conditions[name]
+        link = scenario.links[name]
+        cars = [car for car in scenario.cars if car.router == link.router]
+        journey = driving.journey_of(self, cars[0].formation) if cars else None
+        post_m, line_m = (
+            journey.post_at(monotonic()) if journey else 0,
+            scenario.line.length if scenario.line else 0,
+        )
+        clear = conditions.loss < 50 and coverage.loss_at(link, far, post_m, line_m) < 0.5
+        running = all(self.pid(router, router) for router in (link.router, far))
+        return clear and running and not conditions.cut and not conditions.load
 
     def _cars_agree(self, state: State) -> bool:
         routers = [car.router for car in state.scenario.cars if self.pid(car.router, car.router)]
@@ -135,13 +150,14 @@ class Lab(Namespaces):
             for router, view in views.items()
         )
 
-    def _is_measured(self, car: str, link: str) -> bool:
+    def _is_measured(self, link: str, one: str, other: str) -> bool:
         return all(
             any(
-                row["medium"] == link and row["state"] == "up" and row["rate_out_bps"]
+                (row["medium"], row["peer"], row["state"]) == (link, peer, "up")
+                and row["rate_out_bps"]
                 for row in self.show(router, "links")
             )
-            for router in (car, "ground")
+            for router, peer in ((one, other), (other, one))
         )
 
     # Wiring
@@ -196,8 +212,8 @@ class Lab(Namespaces):
         except ValidationError as error:
             lines = [f"--{fault.key[0]}: {fault}" for fault in faults_in(error)]
             raise LabError("\n".join(lines)) from None
-        radio.change(self, name, state.scenario.links[name].car, before, after)
         self._save(state)
+        radio.change(self, name, state.scenario.links[name], before, after)
         return after
 
     def move(self, formation: str, at_m: float | None, speed_kmh: float = 0) -> None:

@@ -58,11 +58,16 @@ def daemon_folder() -> Path:
 
 class Namespaces:
     def __init__(self, name: str) -> None:
-        if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,47}", name):
+        if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,39}(\+[a-z]+)*", name):
             raise LabError("LAB_NAME takes up to 40 letters, digits, '_' and '-'")
         self.name = name
         self.folder = STATE / name
         self._prefix = f"trainlab.{name}."
+
+    @staticmethod
+    def beside(name: str) -> set[str]:
+        """The labs that `demo`, `bench` and `run` have made under this name."""
+        return {path.name.split(".")[1] for path in NETNS.glob(f"trainlab.{name}+*")}
 
     def hosts(self) -> list[str]:
         paths = NETNS.glob(f"{self._prefix}*")

@@ -1,7 +1,8 @@
-"""Gives a radio link its conditions, all inside `wiring`, where no daemon can see them.
+"""Gives a link its conditions, all inside `wiring`, where no daemon can see them.
 
-    car --- NAME-car ==bridge== NAME-gnd --- ground
-    car --- NAME-car ==bridge== NAME-tc (relay) NAME-tg ==bridge== NAME-gnd --- ground, with delay
+A link's plugs are NAME.0 for the end that calls, and NAME.1 onward for the far ends. A plain link
+joins them in one bridge. One with delay, load or coverage puts each in a bridge of its own, with a
+TAP that the relay reads.
 
 nftables drops packets as they enter, and tbf paces them as they leave. ARP is spared, so that a cut
 one way stays one way.
@@ -21,44 +22,59 @@ FRAME_BYTES = 1600
 NO_SEGMENT_LIMIT = 65535
 
 
+def _plugs(name: str, link: Link) -> list[str]:
+    return [f"{name}.{number}" for number in range(1 + len(link.far_ends))]
+
+
+def taps(name: str, link: Link) -> list[str]:
+    return [f"{plug}t" for plug in _plugs(name, link)]
+
+
+def _needs_relay(link: Link, conditions: Conditions) -> bool:
+    return bool(
+        link.cells or link.fades or conditions.delay or conditions.jitter or conditions.load
+    )
+
+
 def connect(spaces: Namespaces, name: str, link: Link) -> None:
-    spaces.ip(WIRING, *cable(f"={name}", f"{name}-car", f"{name}-gnd"))
-    change(spaces, name, link.car, Conditions(), link)
+    spaces.ip(WIRING, *cable(f"={name}", *_plugs(name, link)))
+    change(spaces, name, link, Conditions(), link)
 
 
-def change(spaces: Namespaces, name: str, car: str, before: Conditions, after: Conditions) -> None:
-    _drop(spaces, name, after)
+def change(
+    spaces: Namespaces, name: str, link: Link, before: Conditions, after: Conditions
+) -> None:
+    """The lab's state must hold `after` already: a relay reads its conditions from there."""
+    relayed = _needs_relay(link, after)
+    if before.cut or after.cut or before.loss or after.loss:
+        _drop(spaces, name, link, after.cut, 0 if relayed else after.loss)
     if bool(before.loss) != bool(after.loss):  # lose datagrams one by one, not an offloaded run
-        for host in (car, "ground"):
+        for host in (link.router, *link.far_ends):
             spaces.ip(host, f"link set {name} gso_max_segs {1 if after.loss else NO_SEGMENT_LIMIT}")
     if before.rate != after.rate:
-        _pace(spaces, name, after.rate)
-    if (before.delay, before.jitter) != (after.delay, after.jitter):
-        if before.delay or before.jitter:
-            spaces.stop(WIRING, f"{name}-relay")
-            spaces.ip(WIRING, f"link set {name}-gnd master ={name}", f"link del ={name}-g")
-        if after.delay or after.jitter:
-            _delay(spaces, name, after)
+        _pace(spaces, name, link, after.rate)
+    if relayed != bool(spaces.pid(WIRING, f"{name}-relay")):
+        (_insert_relay if relayed else _remove_relay)(spaces, name, link)
 
 
-def _drop(spaces: Namespaces, name: str, conditions: Conditions) -> None:
+def _drop(spaces: Namespaces, name: str, link: Link, cut: str | None, loss: float) -> None:
     table = f"netdev link_{name}"
     script = [f"add table {table}", f"flush table {table}"]
-    for direction, plug in (("up", f"{name}-car"), ("down", f"{name}-gnd")):
-        chain = f"{table} going_{direction}"
+    for number, plug in enumerate(_plugs(name, link)):
+        chain = f"{table} end_{number}"
         script.append(
             f'add chain {chain} {{ type filter hook ingress device "{plug}" priority 0; }}'
         )
-        if conditions.cut in (direction, "both") or conditions.loss == 100:
+        if cut in ("down" if number else "up", "both") or loss == 100:
             script.append(f"add rule {chain} ether type != arp drop")
-        elif conditions.loss:
-            chance = f"numgen random mod 1000000 < {int(conditions.loss * 10_000)}"
+        elif loss:
+            chance = f"numgen random mod 1000000 < {int(loss * 10_000)}"
             script.append(f"add rule {chain} ether type != arp {chance} drop")
     spaces.run(WIRING, "nft", "--file", "-", stdin="\n".join(script) + "\n")
 
 
-def _pace(spaces: Namespaces, name: str, rate: str | None) -> None:
-    for plug in (f"{name}-car", f"{name}-gnd"):
+def _pace(spaces: Namespaces, name: str, link: Link, rate: str | None) -> None:
+    for plug in _plugs(name, link):
         command = f"del dev {plug} root"
         if rate:
             rate_bps = round(values.bit_rate(rate))
@@ -68,14 +84,16 @@ def _pace(spaces: Namespaces, name: str, rate: str | None) -> None:
         spaces.run(WIRING, "tc", "qdisc", *command.split())
 
 
-def _delay(spaces: Namespaces, name: str, conditions: Conditions) -> None:
-    taps = f"{name}-tc", f"{name}-tg"
-    relay = Path(__file__).with_name("relay.py")
-    timing = conditions.delay, conditions.jitter
-    spaces.start(WIRING, f"{name}-relay", sys.executable, "-P", relay, *taps, *timing)
-    wait_for(lambda: f" {taps[1]}:" in spaces.run(WIRING, "ip", "link"), "the delay relay")
-    spaces.ip(
-        WIRING,
-        f"link set {taps[0]} master ={name} up",
-        *cable(f"={name}-g", taps[1], f"{name}-gnd"),
-    )
+def _insert_relay(spaces: Namespaces, name: str, link: Link) -> None:
+    package, ends = Path(__file__).parent, taps(name, link)
+    spaces.start(WIRING, f"{name}-relay", sys.executable, "-P", package, "relay", spaces.name, name)
+    wait_for(lambda: f" {ends[-1]}:" in spaces.run(WIRING, "ip", "link"), "the relay")
+    pairs = zip(ends, _plugs(name, link), strict=True)
+    spaces.ip(WIRING, *(line for tap, plug in pairs for line in cable(f"={plug}", tap, plug)))
+
+
+def _remove_relay(spaces: Namespaces, name: str, link: Link) -> None:
+    plugs = _plugs(name, link)
+    spaces.ip(WIRING, *(f"link set {plug} master ={name}" for plug in plugs))
+    spaces.ip(WIRING, *(f"link del ={plug}" for plug in plugs))
+    spaces.stop(WIRING, f"{name}-relay")

@@ -20,4 +20,4 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], words: i
         table.add_column(heading, justify="left" if index < words else "right")
     for row in rows:
         table.add_row(*row)
-    Console(markup=False, emoji=False, highlight=False, width=160).print(table)
+    Console(markup=False, emoji=False, highlight=False, width=180).print(table)

@@ -23,10 +23,11 @@ SCENARIOS = Path(__file__).parent.parent / "scenarios"
 MAX_CARS = 100
 
 GROUND_LAN = "198.51.100"
+WAYSIDE_LANS = "198.18"
 LINK_NETWORK = "192.0.2"
 
 FormationName = Annotated[str, Field(pattern=r"^[a-z]{1,6}$")]
-LinkName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9]{0,9}$")]
+LinkName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9-]{0,9}$")]
 
 
 class Table(BaseModel):
@@ -45,9 +46,10 @@ class Conditions(Table):
     delay: Annotated[float, Field(ge=0, le=10_000)] = 0
     jitter: Annotated[float, Field(ge=0, le=10_000)] = 0
     rate: str | None = None
+    load: str | None = None
     cut: Literal["up", "down", "both"] | None = None
 
-    @field_validator("rate")
+    @field_validator("rate", "load")
     @classmethod
     def _is_rate(cls, rate: str | None) -> str | None:
         if rate is not None and values.bit_rate(rate) < 8000:
@@ -55,9 +57,43 @@ class Conditions(Table):
         return rate
 
 
+Post = Annotated[float, BeforeValidator(railway.post)]
+Percent = Annotated[float, Field(ge=0, le=100)]
+
+
+class Cell(Table):
+    router: str
+    start: Post
+    end: Post
+
+
+class Edge(Table):
+    """Toward a cell's edge the loss rises to `loss`, and half the `gap` short of it, to all."""
+
+    length: Annotated[float, Field(gt=0)] = 1
+    loss: Percent = 0
+    gap: Annotated[float, Field(ge=0)] = 0
+
+
+class Fade(Table):
+    start: Post
+    end: Post
+    loss: Percent
+    ramp: Annotated[float, Field(gt=0)] = 1
+
+
 class Link(Conditions):
-    car: str
+    router: str
+    """The end that calls."""
+    to: str = "ground"
+    cells: Annotated[list[Cell], Field(max_length=12)] = []
+    edge: Edge = Edge()
+    fades: list[Fade] = []
     bare: bool = False
+
+    @property
+    def far_ends(self) -> list[str]:
+        return list(dict.fromkeys(cell.router for cell in self.cells)) or [self.to]
 
 
 class Line(Table):
@@ -81,7 +117,11 @@ class Scenario(Table):
     formations: dict[FormationName, Formation]
     couplings: list[tuple[str, str]] = []
     bypassed: list[str] = []
-    links: Annotated[dict[LinkName, Link], Field(max_length=32)] = {}
+    waysides: Annotated[
+        list[Annotated[str, Field(pattern=r"^w\d{1,2}$")]], Field(max_length=20)
+    ] = []
+    links: Annotated[dict[LinkName, Link], Field(max_length=16)] = {}
+    seed: int = 1
     line: Line | None = None
     config: dict[str, dict[str, Any]] = {}
 
@@ -91,11 +131,19 @@ class Scenario(Table):
 
     @property
     def routers(self) -> list[str]:
-        return [car.router for car in self.cars] + ["ground"] * bool(self.links)
+        return [car.router for car in self.cars] + list(self.fixed_lans)
 
-    def link_address(self, link: str, host: str) -> str:
-        """Each link is a /30, with the ground first."""
-        return f"{LINK_NETWORK}.{4 * list(self.links).index(link) + 1 + (host != 'ground')}"
+    @property
+    def fixed_lans(self) -> dict[str, tuple[str, str]]:
+        """Each wayside or ground router's terminal, and the first three bytes of its LAN."""
+        lans = {name: (f"{name}-pc", f"{WAYSIDE_LANS}.{int(name[1:])}") for name in self.waysides}
+        return lans | ({"ground": ("office", GROUND_LAN)} if self.links else {})
+
+    def link_address(self, name: str, host: str) -> str:
+        """Each link is a /28: its far ends from 1, and the end that calls at 14."""
+        link = self.links[name]
+        place = 14 if host == link.router else 1 + link.far_ends.index(host)
+        return f"{LINK_NETWORK}.{16 * list(self.links).index(name) + place}"
 
     def block(self, formation: str) -> str:
         return f"100.{64 + list(self.formations).index(formation)}.0.0/22"
@@ -121,8 +169,14 @@ class Scenario(Table):
         if len(set(plugs)) != len(plugs):
             raise ValueError("couplings: an end can be coupled only once")
         for name, link in self.links.items():
-            if link.car not in cars or name in ("lo", "lan", "low", "high", "local"):
-                raise ValueError(f"links.{name}: needs a name of its own, and one of the cars")
+            if name in ("lo", "lan", "low", "high", "local", "br0"):
+                raise ValueError(f"links.{name}: that name is taken")
+            if link.router not in self.routers or not set(link.far_ends) <= self.fixed_lans.keys():
+                raise ValueError(
+                    f"links.{name}: it must lead from a router to a wayside or the ground"
+                )
+            if (link.cells or link.fades) and not (self.line and link.router in cars):
+                raise ValueError(f"links.{name}: cells and fades need a car, and a [line]")
         for name in self.config.keys() - {"all", "cars", *self.routers}:
             raise ValueError(f'config.{name}: name a router, "cars" or "all"')
         return self

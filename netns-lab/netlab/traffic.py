@@ -31,6 +31,9 @@ class Delivery:
     seconds: float
     """From the first datagram sent to the last."""
     sources: set[str]
+    delays_ms: list[float]
+    intervals_s: list[float]
+    """Between the arrivals of neighbouring datagrams."""
 
     @property
     def lost(self) -> int:
@@ -64,6 +67,7 @@ class Stream(threading.Thread):
         self._to = address, self._in.getsockname()[1]
         self._sent_at: list[float] = []
         self._arrivals: Counter[int] = Counter()
+        self._arrived_at: dict[int, float] = {}
         self._sources: set[str] = set()
         self.start()
 
@@ -76,7 +80,7 @@ class Stream(threading.Thread):
         if now:
             self._count = 0
         self.join()
-        longest_s, since = 0.0, None
+        longest_s, since, arrived = 0.0, None, self._arrived_at
         for number, sent_at in enumerate(self._sent_at):
             if since is not None:
                 longest_s = max(longest_s, sent_at - since)
@@ -88,6 +92,8 @@ class Stream(threading.Thread):
             outage_ms=1000 * longest_s,
             seconds=self._sent_at[-1] - self._sent_at[0],
             sources=self._sources,
+            delays_ms=[1000 * (time - self._sent_at[number]) for number, time in arrived.items()],
+            intervals_s=[time - arrived[n - 1] for n, time in arrived.items() if n - 1 in arrived],
         )
 
     def run(self) -> None:
@@ -105,9 +111,15 @@ class Stream(threading.Thread):
         if not select.select([self._in], [], [], max(0.0, wait_s))[0]:
             return False
         data, (source, _) = self._in.recvfrom(65535)
-        self._arrivals[_NUMBER.unpack_from(data)[0]] += 1
+        [number] = _NUMBER.unpack_from(data)
+        self._arrivals[number] += 1
+        self._arrived_at.setdefault(number, monotonic())
         self._sources.add(source)
         return True
+
+
+def percentile(samples: list[float], percent: float) -> float:
+    return sorted(samples)[int(percent / 100 * (len(samples) - 1))]
 
 
 def join_group(sock: socket.socket, group: str) -> None:

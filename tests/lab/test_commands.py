@@ -80,7 +80,7 @@ def test_a_scenario_that_fails_leaves_nothing(name, tmp_path):
 
 def test_the_demo(name):
     assert "b1-pc sees a1-pc as 10.63.1.10" in succeeds(name, "demo")
-    assert Lab(f"{name}-demo").hosts() == []
+    assert Lab(f"{name}+demo").hosts() == []
 
 
 def test_the_benchmark_runs_every_contender(name):

@@ -5,7 +5,7 @@ import pytest
 from netlab.traffic import Stream
 from tests.lab.helpers import OFFICE, drops
 
-TRAIN = {"formations": {"a": {"cars": [1, 2]}}, "links": {"wlan": {"car": "a1"}}}
+TRAIN = {"formations": {"a": {"cars": [1, 2]}}, "links": {"wlan": {"router": "a1"}}}
 IP_BITS = 8 * (150 + 28)
 
 

@@ -114,7 +114,7 @@ def test_multicast_crosses_a_tun_car_a_narrow_link_and_a_snooping_bridge(start):
 @pytest.mark.parametrize("changes", [{}, NO_OFFLOADS])
 def test_tap_and_tun_cars_and_the_ground_mix(start, changes):
     formations = {"a": {"cars": [1, 2], "tap": [1]}}
-    lab = start(formations=formations, links={"wlan": {"car": "a1"}}, config={"a1": changes})
+    lab = start(formations=formations, links={"wlan": {"router": "a1"}}, config={"a1": changes})
     for server, address in (("a2-pc", "10.64.2.10"), ("office", OFFICE)):
         near, far = connect(lab, "a1-pc", server, address)
         with near, far:

@@ -72,7 +72,7 @@ def test_a_real_receiver_reads_as_gpsd_reads_it():
     assert log.unreadable == 0
     # gpsd reports an epoch at its last sentence, and the log breaks off twice before one.
     cut_short = [str(log.fixes.pop(index).time.time()) for index in (8, -1)]
-    assert cut_short == ["15:25:08.500000", "14:33:09.500000"]
+    assert cut_short == ["15:25:08.500000", "14:33:08.500000"]
     for fix, report in zip(log.fixes, gpsds_reading(), strict=True):
         assert fix.degrees == pytest.approx((report["lat"], report["lon"]), abs=1e-9)
         assert fix.speed_mps == (

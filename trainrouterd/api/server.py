@@ -58,20 +58,23 @@ async def _serve(offer: Offer, reader: asyncio.StreamReader, writer: asyncio.Str
                 await offer.feeds[topic].serve(reader, writer)
             case _ if not writer.is_closing():
                 try:
-                    writer.write(line({"result": _result(offer, request)}))
+                    writer.write(line({"result": await _result(offer, request)}))
                 except UserError as error:
                     writer.write(line({"error": str(error)}))
                 await asyncio.wait_for(writer.drain(), PATIENCE_S)
 
 
-def _result(offer: Offer, request: object) -> object:
+async def _result(offer: Offer, request: object) -> object:
     match request:
         case {"show": str(topic)} if topic in offer.topics:
             return offer.topics[topic]()
+        case {"show": str(topic)} if topic in offer.queries and isinstance(request, dict):
+            return await offer.queries[topic](request)
         case {"set": str(topic), "to": body} if topic in offer.actions:
             return offer.actions[topic](body)
         case {"show": str(topic)}:
-            raise UserError(f"this router has no {topic!r} to show, only {', '.join(offer.topics)}")
+            known = ", ".join([*offer.topics, *offer.queries])
+            raise UserError(f"this router has no {topic!r} to show, only {known}")
         case {"set": str(topic)} if topic not in offer.actions:
             raise UserError(f"this router has no {topic!r} to set; its config does not ask for it")
         case {"follow": str()}:

@@ -32,7 +32,7 @@ def ca(folder: Path, name: str, days: int) -> None:
 @cert.command()
 @click.argument("name", type=values.name)
 @click.option("--ca", "ca_folder", type=FOLDER, required=True, help="The CA's folder.")
-@click.option("--role", type=click.Choice(["car", "ground"]), required=True)
+@click.option("--role", type=click.Choice(["car", "wayside", "ground"]), required=True)
 @click.option("--formation", type=values.name, metavar="NAME", help="A car's formation.")
 @click.option("--days", type=DAYS, default=1825, show_default=True, help="Its lifetime.")
 @click.option("--out", type=FOLDER, help="Where to write, if not in the CA's folder.")

@@ -1,14 +1,13 @@
 """`trainrouterctl`. Each verb imports what it needs, so that `show` starts quickly."""
 
-import json
 from pathlib import Path
 
 import click
 
-from trainrouterd.api.client import answers, ask
 from trainrouterd.cli.cert import cert
 from trainrouterd.cli.errors import reported
 from trainrouterd.cli.position import position
+from trainrouterd.cli.show import show
 from trainrouterd.config import DEFAULT_SOCKET
 
 
@@ -33,6 +32,7 @@ def main(context: click.Context, socket: Path) -> None:
 
 main.add_command(cert)
 main.add_command(position)
+main.add_command(show)
 
 
 @main.command()
@@ -45,20 +45,3 @@ def check(file: Path) -> None:
     with loaded(file) as config:
         read_files(config)
     click.echo(f"{file}: good, for {config.role} router {config.name} at {config.address}")
-
-
-@main.command()
-@click.argument("topic", type=click.Choice(["links", "formation", "position", "limits", "drops"]))
-@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
-@click.option("--follow", is_flag=True, help="For formation: print it again at each change.")
-@click.pass_obj
-def show(socket: Path, topic: str, as_json: bool, follow: bool) -> None:
-    """Show what the daemon knows about a topic."""
-    results = answers(socket, {"follow": topic}) if follow else [ask(socket, {"show": topic})]
-    for result in results:
-        if as_json:
-            click.echo(json.dumps(result, indent=None if follow else 2, ensure_ascii=False))
-        else:
-            from trainrouterd.cli import views
-
-            views.show(topic, result)

@@ -1,17 +1,35 @@
 """What `show` prints for people. Names come from the network, so rich's markup stays off."""
 
 from collections.abc import Callable, Iterable, Iterator
+from datetime import datetime
+from itertools import groupby
 from typing import Any
 
 from rich import box
 from rich.console import Console, RenderableType
 from rich.table import Table
 
+from trainrouterd.config.railway import spell_post
+
 Row = dict[str, Any]
 View = Iterator[RenderableType]
 
 UNWRAPPED = 200
-NUMERIC = {"Passed", "Dropped", "Packets", "Sent", "Received", "MTU", "Relative"}
+NUMERIC = {
+    "Passed",
+    "Dropped",
+    "Packets",
+    "Sent",
+    "Received",
+    "MTU",
+    "Relative",
+    "Post",
+    "Cost",
+    "Copies",
+    "Confirmed",
+    "Resent",
+    "Given up",
+}
 
 
 def show(topic: str, result: Any) -> None:
@@ -70,6 +88,60 @@ def _links(links: list[Row]) -> View:
     ]
     yield _table(headings, map(cells, links))
     yield from (f"{link['medium']}: {link['problem']}" for link in links if link["problem"])
+
+
+def _media(rows: list[Row]) -> View:
+    def cells(row: Row) -> list[object]:
+        return [
+            datetime.fromtimestamp(row["time"]).strftime("%F %T"),
+            f"{_bits(row['rate_bps'])}, {row['loss']:.1%}",
+            f"{_bits(row['rate_in_bps'])}, {row['loss_in']:.1%}",
+            None if row["post_m"] is None else spell_post(row["post_m"]),
+            row["direction"],
+        ]
+
+    if not rows:
+        yield "Nothing has been measured yet."
+    for (peer, medium), own in groupby(rows, lambda row: (row["peer"], row["medium"])):
+        yield f"{medium} to {peer}, newest first"
+        yield _table(
+            ["Time", "Rate, loss out", "Rate, loss in", "Post", "Direction"], map(cells, own)
+        )
+        yield ""
+
+
+def _classes(classes: list[Row]) -> View:
+    def cells(row: Row) -> list[object]:
+        resending = (
+            row[key] if row["resend"] else None for key in ("confirmed", "resent", "unconfirmed")
+        )
+        lifetime = row["lifetime_s"] and f"{row['lifetime_s']:g} s"
+        return [
+            row["name"] or "(the rest)",
+            row["use"],
+            row["priority"],
+            lifetime,
+            row["sent"],
+            row["copies"],
+            *resending,
+        ]
+
+    headings = ["Class", "By", "Priority", "Lifetime", "Sent", "Copies"]
+    yield _table([*headings, "Confirmed", "Resent", "Given up"], map(cells, classes))
+
+
+def _routes(routes: list[Row]) -> View:
+    rows = [
+        [
+            row["to"],
+            row["kind"],
+            ", ".join(row["networks"]),
+            ", ".join(row["by"]) or "no route",
+            row["cost"],
+        ]
+        for row in routes
+    ]
+    yield _table(["To", "Kind", "Networks", "By", "Cost"], rows)
 
 
 def _formation(train: Row) -> View:
@@ -148,6 +220,9 @@ def _drops(drops: list[Row]) -> View:
 
 _VIEWS: dict[str, Callable[[Any], View]] = {
     "links": _links,
+    "media": _media,
+    "classes": _classes,
+    "routes": _routes,
     "formation": _formation,
     "position": _position,
     "limits": _limits,

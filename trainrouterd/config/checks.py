@@ -11,14 +11,16 @@ Faults = Iterator[SettingError]
 
 MAX_SOCKET_PATH = 107
 MAX_OFFSET_M = 200
+MAX_LIFETIME_S = 300
 BLOCK_PREFIXES = range(16, 24)
 
 
 def check(config: Config) -> Faults:
-    yield from _car(config) if config.role == "car" else _ground(config)
+    yield from _car(config) if config.role == "car" else _fixed(config)
     yield from _local(config)
     yield from _interfaces(config)
     yield from _media(config)
+    yield from _sections(config)
     yield from _classes(config)
     yield from _limits(config)
     if config.position and config.position.max_offset > MAX_OFFSET_M:
@@ -34,6 +36,8 @@ def check(config: Config) -> Faults:
 def _car(config: Config) -> Faults:
     if config.blocks:
         yield SettingError(("blocks",), "the ground router gives out blocks; remove this table")
+    if config.ritp.serves:
+        yield SettingError(("ritp", "serves"), "a car serves its formation's block; remove it")
     if config.local.address:
         yield SettingError(
             ("local", "address"), "a car's address follows from its number; remove it"
@@ -58,17 +62,20 @@ def _car(config: Config) -> Faults:
             )
 
 
-def _ground(config: Config) -> Faults:
+def _fixed(config: Config) -> Faults:
+    """A wayside or ground router."""
     if config.position:
         yield SettingError(("position",), "only a car has a position; remove this table")
     if config.formation:
         yield SettingError(
             ("formation",), 'only a car has a formation; remove it, or set role = "car"'
         )
-    if config.ritp.routes:
-        yield SettingError(("ritp", "routes"), "the ground routes by [blocks]; remove this key")
+    if config.role == "wayside" and not config.ritp.serves:
+        yield SettingError(("ritp", "serves"), "list the networks that lie behind this router")
+    if "selection" in config.ritp.model_fields_set:
+        yield SettingError(("ritp", "selection"), "the train chooses; set it in the car's file")
     if not config.local.address:
-        yield SettingError(("local", "address"), "give this router's address on the ground's LAN")
+        yield SettingError(("local", "address"), "give this router's address on its LAN")
     if not config.media:
         yield SettingError(
             ("media",), "no train could connect; add [media.NAME] with listen = 4780"
@@ -129,23 +136,41 @@ def _media(config: Config) -> Faults:
         yield SettingError(
             ("trust",), "media are always sealed; add [trust] with ca, certificate and key"
         )
-    car = config.role == "car"
-    needed = ("interface", "connect") if car else ("listen",)
-    foreign = ("listen",) if car else ("connect", "metered", "probe_budget")
     for name, medium in config.media.items():
         if name in ("local", "low", "high"):
             yield SettingError(("media", name), f'"{name}" is the name of a port; choose another')
-        for key in needed:
-            if key not in medium.model_fields_set:
-                yield SettingError(
-                    ("media", name, key), f"a {config.role}'s medium needs it; add it"
-                )
+        given = medium.model_fields_set
+        if config.role == "car":
+            missing, foreign = {"interface", "connect"} - given, given & {"listen"}
+        elif medium.listen:
+            missing, foreign = set(), given - {"interface", "listen"}
+        else:
+            missing, foreign = set() if medium.connect else {"listen"}, given & {"up", "down"}
+        for key in missing:
+            yield SettingError(("media", name, key), f"a {config.role}'s medium needs it; add it")
         for key in foreign:
-            if key in medium.model_fields_set:
-                yield SettingError(
-                    ("media", name, key),
-                    "it belongs in the file at the link's other end; remove it",
-                )
+            yield SettingError(
+                ("media", name, key), "it belongs in the file at the link's other end; remove it"
+            )
+        has_sections = any(section.medium == name for section in config.sections)
+        if medium.down and not (medium.up and has_sections) and not foreign:
+            yield SettingError(("media", name, "down"), "it needs up, and [[sections]] to go by")
+
+
+def _sections(config: Config) -> Faults:
+    if config.sections and not config.position:
+        yield SettingError(("sections",), "they need the train's position; add [position]")
+    for index, section in enumerate(config.sections):
+        medium = config.media.get(section.medium)
+        if not medium:
+            fix = suggestion(section.medium, list(config.media))
+            yield SettingError(("sections", index, "medium"), f"there is no such medium; {fix}")
+        elif not medium.connect.keys() & {None, section.router}:
+            yield SettingError(
+                ("sections", index, "router"), f"add its address to media.{section.medium}.connect"
+            )
+        if section.start >= section.end:
+            yield SettingError(("sections", index, "end"), "it must be a higher post than start")
 
 
 def _classes(config: Config) -> Faults:
@@ -162,6 +187,8 @@ def _classes(config: Config) -> Faults:
                 ("classes", name, "port"),
                 "give port, or source_port and destination_port, not both",
             )
+        if rules.lifetime is not None and not 0.001 <= rules.lifetime <= MAX_LIFETIME_S:
+            yield SettingError(("classes", name, "lifetime"), "it must be from 1ms to 5min")
         if rules.mode == "duplicate" and "prefer" in rules.model_fields_set:
             yield SettingError(
                 ("classes", name, "prefer"), "a duplicated class uses every medium; remove it"

@@ -52,8 +52,10 @@ PortRange = Annotated[tuple[int, int], PlainValidator(values.port_range)]
 Duration = Annotated[float, PlainValidator(values.duration)]
 Post = Annotated[float, PlainValidator(railway.post)]
 Way = Annotated[railway.Direction, PlainValidator(railway.direction)]
+Shape = Annotated[float | Literal["measured"], PlainValidator(values.shape)]
+Command = Annotated[list[str], PlainValidator(values.command)]
 Mtu = Annotated[int, Field(ge=576, le=9000)]
-Role = Literal["car", "ground"]
+Role = Literal["car", "wayside", "ground"]
 
 
 class Table(BaseModel):
@@ -103,19 +105,39 @@ class Trust(Table):
 class Ritp(Table):
     mtu: Mtu = 1400
     routes: OneOrMore[Network] = []
+    serves: OneOrMore[Network] = []
+    selection: Literal["guarded", "plain"] = "guarded"
 
 
 class Medium(Table):
     interface: Interface | None = None
-    connect: Annotated[SocketAddress, PlainValidator(values.socket_address)] | None = None
+    connect: Annotated[dict[str | None, SocketAddress], PlainValidator(values.callees)] = {}
+    """By the router's name, or under None if any router may answer."""
     listen: Annotated[SocketAddress, PlainValidator(values.listening_address)] | None = None
     metered: bool = False
+    cost: Annotated[float, Field(ge=0, le=1e9)] | None = None
     probe_budget: Annotated[float, PlainValidator(values.bit_rate)] | None = None
+    shape: Shape | None = None
+    shape_back: Shape | None = None
+    up: Command | None = None
+    down: Command | None = None
+
+
+class Section(Table):
+    name: Annotated[str, PlainValidator(values.plain)]
+    router: Name
+    medium: Name
+    start: Post
+    end: Post
+    line: Annotated[str, PlainValidator(values.plain)] | None = None
 
 
 class TrafficClass(Table):
     mode: Literal["switch", "duplicate"] = "switch"
-    prefer: Literal["rate", "loss"] = "rate"
+    prefer: Literal["rate", "loss", "cost"] = "rate"
+    priority: Annotated[int, Field(ge=0, le=7)] = 4
+    resend: bool = False
+    lifetime: Duration | None = None
     dscp: OneOrMore[Annotated[int, PlainValidator(values.dscp)]] = []
     protocol: OneOrMore[Annotated[int, PlainValidator(values.protocol)]] = []
     source: OneOrMore[Network] = []
@@ -126,7 +148,7 @@ class TrafficClass(Table):
 
     @property
     def matches_everything(self) -> bool:
-        return self.model_fields_set <= {"mode", "prefer"}
+        return self.model_fields_set <= {"mode", "prefer", "priority", "resend", "lifetime"}
 
 
 class Limit(Table):
@@ -160,6 +182,7 @@ class Config(Table):
     name: Name
     role: Role
     control_socket: File = DEFAULT_SOCKET
+    state_dir: File = Path("/var/lib/trainrouterd")
     local: Local = Local()
     offloads: Offloads = Offloads()
     formation: Formation | None = None
@@ -168,6 +191,7 @@ class Config(Table):
     ritp: Ritp = Ritp()
     media: Annotated[dict[Name, Medium], Field(max_length=MAX_MEDIA)] = {}
     classes: Annotated[dict[Name, TrafficClass], Field(max_length=MAX_CLASSES)] = {}
+    sections: list[Section] = []
     blocks: dict[Name, Network] = {}
     limits: list[Limit] = []
     position: Position | None = None

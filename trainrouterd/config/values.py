@@ -160,6 +160,30 @@ def socket_address(value: object, usual_port: int = RITP_PORT) -> SocketAddress:
     )
 
 
+def callees(value: object) -> dict[str | None, SocketAddress]:
+    if not isinstance(value, dict):
+        return {None: socket_address(value)}
+    if not value:
+        raise ValueError('the table is empty; write it as in { w1 = "192.0.2.1" }')
+    return {name(router): socket_address(where) for router, where in value.items()}
+
+
+def shape(value: object) -> float | str:
+    if plain(value).lower() == "measured":
+        return "measured"
+    if (rate_bps := bit_rate(value)) < 8000:
+        raise ValueError('the least is "8 kbit/s"')
+    return rate_bps
+
+
+def command(value: object) -> list[str]:
+    """A list, so that no shell ever reads it."""
+    words = value if isinstance(value, list) else []
+    if not words or not all(isinstance(word, str) and "\0" not in word for word in words):
+        raise ValueError('a command is a list of words, as in ["ip", "link", "set", "wlan0", "up"]')
+    return words
+
+
 def listening_address(value: object, usual_port: int = RITP_PORT) -> SocketAddress:
     """As `socket_address`; a bare port means every address."""
     if plain(value).isdigit():

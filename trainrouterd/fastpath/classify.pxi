@@ -18,9 +18,17 @@ cpdef enum Policy:
     ALL_MEDIA = 0
     BEST_RATE
     LEAST_LOSS
+    LEAST_COST
 
 cdef enum:
-    POLICIES = 3
+    POLICIES = 4
+
+
+cdef struct Treatment:
+    Policy policy
+    uint8_t priority
+    bint resent
+    int64_t lifetime_ns  # 0 for no end
 
 
 cdef struct RuleSet:
@@ -64,20 +72,22 @@ cdef class Field:
 
 @cython.final
 cdef class Classifier:
-    """Built from each class's policy, and the rules. Class 0 takes what no rule matches."""
+    """Built from each class's treatment, and the rules. Class 0 takes what no rule matches."""
 
     cdef Field dscp, protocol, source, destination, source_port, destination_port
     cdef uint8_t class_of_rule[MAX_RULES]
-    cdef Policy policies[MAX_CLASSES]
+    cdef Treatment treatments[MAX_CLASSES]
     cdef FirstFragment first_fragments[FRAGMENT_SLOTS]
 
-    def __cinit__(self, list policies, list rules):
-        if not 0 < len(policies) <= MAX_CLASSES or len(rules) > MAX_RULES:
+    def __cinit__(self, list treatments, list rules):
+        if not 0 < len(treatments) <= MAX_CLASSES or len(rules) > MAX_RULES:
             raise ValueError("too many classes or rules")
-        for index, policy in enumerate(policies):
-            self.policies[index] = Policy(policy)
+        for index, (policy, priority, resent, lifetime_s) in enumerate(treatments):
+            if not 0 <= policy < POLICIES or not 0 <= priority < 8 or resent and not lifetime_s:
+                raise ValueError("no such policy or priority, or resending with no end")
+            self.treatments[index] = Treatment(policy, priority, resent, int(lifetime_s * NS_PER_S))
         for index, rule in enumerate(rules):
-            if not 0 <= rule.traffic_class < len(policies):
+            if not 0 <= rule.traffic_class < len(treatments):
                 raise ValueError("a rule names no class")
             self.class_of_rule[index] = rule.traffic_class
         self.dscp = Field([rule.dscp for rule in rules])

@@ -14,10 +14,11 @@ cimport cython
 from cpython.ref cimport PyObject
 from libc.errno cimport EAGAIN, EINVAL, EIO, EMSGSIZE, ENOBUFS, errno
 from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
-from libc.stdlib cimport calloc, free
+from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcmp, memcpy, memset
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
+from posix.time cimport CLOCK_MONOTONIC, clock_gettime, itimerspec, timespec
 from posix.uio cimport iovec, readv, writev
+from posix.unistd cimport close
 
 from trainrouterd.fastpath import tables
 
@@ -50,8 +51,16 @@ include "arp.pxi"
 include "tap.pxi"
 include "udp.pxi"
 include "intercar.pxi"
+
+# RITP
 include "session.pxi"
+include "envelope.pxi"
+include "held.pxi"
+include "link.pxi"
+include "origins.pxi"
 include "tunnel.pxi"
+include "resend.pxi"
+include "ritp.pxi"
 
 # What joins them
 include "events.pxi"

@@ -27,6 +27,9 @@ cpdef enum Drop:
     OUT_OF_RANGE
     TOO_BIG
     OVER_LIMIT
+    QUEUE_FULL
+    EXPIRED
+    UNCONFIRMED
     KEY_EXHAUSTED
     PORT_BUSY
     SEND_FAILED

@@ -1,4 +1,4 @@
-# What one cycle has for Python: control datagrams, and news that an idle link carries traffic.
+# What one cycle has for Python: control datagrams, and news of traffic or loss on a link.
 
 cdef enum:
     MAX_EVENTS = 256
@@ -8,7 +8,7 @@ cdef enum:
 cdef enum EventKind:
     PORT_CONTROL
     SESSION_CONTROL
-    SESSION_TRAFFIC
+    SESSION_NEWS
 
 
 cdef struct Event:
@@ -45,9 +45,13 @@ cdef class Events:
         return PASS
 
     cdef inline void notice_traffic(self, Session session) noexcept nogil:
-        if session.watching and self.count < MAX_EVENTS:
-            session.watching = False
-            self.queue[self.count].kind = SESSION_TRAFFIC
+        if session.watching_traffic:
+            self.notice(session)
+
+    cdef void notice(self, Session session) noexcept nogil:
+        if self.count < MAX_EVENTS:
+            session.watching_traffic = session.watching_gaps = False
+            self.queue[self.count].kind = SESSION_NEWS
             self.queue[self.count].target = <PyObject*>session
             self.count += 1
 
@@ -59,8 +63,8 @@ cdef class Events:
         calls = []
         for index in range(count):
             event = &self.queue[index]
-            if event.kind == SESSION_TRAFFIC:
-                calls.append(((<Session>event.target).on_traffic, ()))
+            if event.kind == SESSION_NEWS:
+                calls.append(((<Session>event.target).on_news, ()))
                 continue
             data = self.data[event.start:event.start + event.length]
             if event.kind == SESSION_CONTROL:

@@ -2,6 +2,7 @@
 
 cdef enum:
     MIN_MTU = 576
+    MAX_TUNNEL_MTU = 9000
     OPTION_COPIED = 0x80  # an IP option with this bit goes into every fragment
     OPTION_MSS = 2
     OPTION_MSS_LENGTH = 4

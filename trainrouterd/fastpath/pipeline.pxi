@@ -1,9 +1,9 @@
 # The one pipeline, for every role. Its functions follow the packet:
 #
 #   read a batch → open, drop duplicates → check source → route → classify → choose media
-#                → per-source bucket → rewrite → seal → write a batch
+#                → per-source bucket → rewrite → class queue → seal → write a batch
 #
-# A cycle serves one ready descriptor, reads the clock once, and leaves nothing queued behind it.
+# A cycle serves one ready descriptor, reads the clock once, and ends by flushing every port.
 
 cdef enum:
     # A cycle ends at either bound, so that no descriptor starves the others.
@@ -23,8 +23,8 @@ cdef class Pipeline:
     cdef readonly CarPort low, high
     cdef Directory directory  # None on the ground
     cdef Groups groups
-    cdef Classifier classifier
-    cdef Routes routes
+    cdef public Ritp ritp  # None in a car with no radio
+    cdef readonly Pacer pacer
 
     cdef PyObject* ports[MAX_PORTS]
     cdef uint32_t port_count
@@ -44,8 +44,7 @@ cdef class Pipeline:
         self.local = local
         self.tap = local if isinstance(local, TapPort) else None
         self.low, self.high = CarPort(self.drops, LOW), CarPort(self.drops, HIGH)
-        self.classifier = Classifier([BEST_RATE], [])
-        self.routes, self.groups = Routes([]), Groups([], [])
+        self.groups, self.pacer = Groups([], []), Pacer()
         self.pings = PingAnswerer()
         self.spare = <uint8_t*>allocate(MAX_PACKET, 1)
         self.inbox, self.events, self.errors = Inbox(), Events(), ErrorWriter(router)
@@ -71,12 +70,6 @@ cdef class Pipeline:
     def set_groups(self, Groups groups not None):
         self.groups = groups
 
-    def set_classifier(self, Classifier classifier not None):
-        self.classifier = classifier
-
-    def set_routes(self, Routes routes not None):
-        self.routes = routes
-
     def poll(self, Port port not None):
         """Run one cycle for a port. Return how many reads it made."""
         cdef bint local = port is self.local, inter_car = isinstance(port, CarPort)
@@ -86,6 +79,21 @@ cdef class Pipeline:
             reads = self.read_local() if local else self.read_socket(port, inter_car)
         self.end_cycle()
         return reads
+
+    def pace(self):
+        """Run one cycle for the pacer's descriptor: queues move on, and packets are resent."""
+        cdef Ring* head = &self.pacer.waiting_links
+        cdef Ring* place = head.after
+        cdef void* link
+        with nogil:
+            self.now_ns = monotonic_ns()
+            self.pacer.woken()
+            while place != head:
+                link, place = place.owner, place.after
+                (<Link>link).drain(self.now_ns)
+            if self.ritp is not None:
+                self.ritp.resender.tick(self.now_ns)
+        self.end_cycle()
 
     def tick(self):
         """For a TAP port, call this four times a second: it repeats ARP requests, and gives up."""
@@ -102,6 +110,9 @@ cdef class Pipeline:
 
     cdef void flush(self) noexcept nogil:
         cdef uint32_t index
+        if self.ritp is not None:
+            self.ritp.flush(self.now_ns)
+        self.pacer.settle()
         for index in range(self.port_count):
             if (<Port>self.ports[index]).unflushed:
                 (<Port>self.ports[index]).flush()
@@ -231,10 +242,11 @@ cdef class Pipeline:
         cdef uint8_t* text = received.data + LINK_HEADER
         cdef uint32_t length = size - LINK_HEADER - TAG_LENGTH
         cdef Packet packet
-        cdef Drop reason = session.open(received.data, size, &received.sender)
+        cdef bint ours
+        cdef Drop reason = session.open(received.data, size, &received.sender, self.events)
         if reason:
             return reason
-        if text[TEXT_AT_KIND] != TEXT_PACKET:
+        if text[TEXT_AT_KIND] < RITP_PACKET:
             return self.events.add(
                 SESSION_CONTROL,
                 <PyObject*>session,
@@ -244,8 +256,10 @@ cdef class Pipeline:
             )
         session.packets_received += 1
         self.events.notice_traffic(session)
-        reason = session.tunnel.receive(text, length, &packet)
-        if reason:
+        if self.ritp is None:
+            return MISADDRESSED
+        reason = self.ritp.receive(session.link, text, length, &packet, &ours, self.now_ns)
+        if not ours:
             return reason
         if self.directory is None:
             return self.deliver(&packet)
@@ -274,15 +288,14 @@ cdef class Pipeline:
         """Find the way for a packet that did not come along the train."""
         cdef uint32_t destination = destination_of(packet)
         cdef Journey journey = Journey(HERE, MAX_CAR_HOPS, 0)
-        cdef PyObject* tunnel
         cdef Drop reason
         if self.directory is not None and self.directory.on_board(destination):
             reason = self.directory.look_up(destination, &journey.tag)
             return reason if reason else self.along_train(packet, &journey)
-        tunnel = self.routes.find(destination)
-        if tunnel == NULL or not is_unicast(destination):
+        if self.ritp is None or not is_unicast(destination):
             return NO_ROUTE
-        return self.into_tunnel(<Tunnel>tunnel, packet)
+        self.exceeded_mtu = self.ritp.mtu
+        return self.ritp.send(packet, self.now_ns)
 
     cdef Drop along_train(self, Packet* packet, const Journey* journey) noexcept nogil:
         cdef uint32_t destination = destination_of(packet)
@@ -311,12 +324,6 @@ cdef class Pipeline:
             if port.coupling is None or journey.tag == WHOLE_TRAIN:
                 copy_packet(&copy, self.spare, packet)
                 self.drops.note(port.send(&copy, journey, self.now_ns))
-
-    cdef inline Drop into_tunnel(self, Tunnel tunnel, Packet* packet) noexcept nogil:
-        cdef uint8_t traffic_class = self.classifier.class_of(packet)
-        cdef Policy policy = self.classifier.policies[traffic_class]
-        self.exceeded_mtu = tunnel.mtu
-        return tunnel.send(packet, traffic_class, policy, self.events, self.now_ns)
 
     cdef Drop deliver(self, Packet* packet) noexcept nogil:
         if self.is_gateway(destination_of(packet)):

@@ -21,11 +21,9 @@ cdef enum:
     TEXT_AT_KIND = 4
     TEXT_HEADER = 5
 
-    TEXT_PACKET = 0  # any other kind is a control message, for Python
-
     SESSION_SLOTS = 1 << 16  # a session number's low bits index the table of sessions
     MAX_COUNTER = 1 << 30  # Python renews the keys long before this
-    MAX_CONTROL = 1400
+    MAX_CONTROL = 60000
 
 HANDSHAKE_PREFIX = bytes([LINK_VERSION, LINK_HANDSHAKE])
 
@@ -42,7 +40,7 @@ cdef class Session:
     cdef readonly uint32_t number
     cdef uint32_t peer_number
     cdef MediumPort port
-    cdef Tunnel tunnel
+    cdef Link link
     cdef Endpoint peer
     cdef bint roams
     cdef Cipher sealer, opener
@@ -55,8 +53,9 @@ cdef class Session:
     cdef readonly uint64_t bytes_sent, bytes_received  # UDP payload, control included
 
     cdef public object on_control
-    cdef public object on_traffic  # called once, at the next packet, after `watching` is set
-    cdef public bint watching
+    # Setting one of these asks for a single call: at the next packet, or the next lost datagram.
+    cdef public object on_news
+    cdef public bint watching_traffic, watching_gaps
 
     def __cinit__(
         self,
@@ -66,13 +65,13 @@ cdef class Session:
         bytes send_secret,
         bytes receive_secret,
         MediumPort port not None,
-        Tunnel tunnel not None,
+        Link link not None,
         peer,
         bint roams,
     ):
         self.number, self.peer_number = number, peer_number
         self.sealer, self.opener = Cipher(send_secret, True), Cipher(receive_secret, False)
-        self.port, self.tunnel = port, tunnel
+        self.port, self.link = port, link
         self.peer, self.roams = to_endpoint(peer), roams
 
     @property
@@ -87,7 +86,7 @@ cdef class Session:
         """Seal and send at once. The message's first byte is its kind."""
         cdef uint32_t length = TEXT_AT_KIND + len(message)
         cdef uint8_t* text
-        if not 0 < len(message) <= MAX_CONTROL or message[0] == TEXT_PACKET:
+        if not 0 < len(message) <= MAX_CONTROL or message[0] >= RITP_PACKET:
             raise ValueError("not a control message")
         text = self.begin(length)
         if text == NULL:
@@ -96,6 +95,7 @@ cdef class Session:
         memcpy(text + TEXT_AT_KIND, <const char*>message, len(message))
         self.finish(text, length)
         self.port.flush()
+        self.link.charge(length, monotonic_ns())
 
     cdef inline uint8_t* begin(self, uint32_t length) noexcept nogil:
         """Room for `length` bytes of text, with the echo filled in; NULL if the key is used up."""
@@ -117,13 +117,17 @@ cdef class Session:
     cdef inline void finish(self, uint8_t* text, uint32_t length) noexcept nogil:
         self.sealer.seal(text - LINK_HEADER, length)
 
-    cdef inline Drop open(self, uint8_t* datagram, uint32_t size, Endpoint* sender) noexcept nogil:
+    cdef inline Drop open(
+        self, uint8_t* datagram, uint32_t size, Endpoint* sender, Events events
+    ) noexcept nogil:
         """Open a datagram that is long enough for a header, the shortest text and a tag."""
         cdef uint64_t counter = <uint64_t>load16(datagram + LINK_AT_COUNTER) << 32
         cdef uint64_t echo
         counter |= load32(datagram + LINK_AT_COUNTER + 2)
         if not self.opener.open(datagram, size - LINK_HEADER - TAG_LENGTH):
             return FORGED
+        if self.watching_gaps and counter > self.window.highest + 1:
+            events.notice(self)
         if admit(&self.window, counter):
             return REPLAYED
         self.received += 1

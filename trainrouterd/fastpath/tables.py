@@ -2,7 +2,10 @@
 
 from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv4Network, IPv6Address
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+if TYPE_CHECKING:
+    from trainrouterd.fastpath.core import Link, Policy
 
 Span = tuple[int, int]
 """First and last, both included."""
@@ -49,3 +52,18 @@ class LimitRule(NamedTuple):
     burst: float
     in_bits: bool
     """The unit of `per_s` and `burst`: bits, or else packets."""
+
+
+class Treatment(NamedTuple):
+    policy: "Policy"
+    priority: int = 4
+    resent: bool = False
+    lifetime_s: float = 0
+
+
+class Way(NamedTuple):
+    """A first hop. Toward a train, it may name the router and medium of the last hop too."""
+
+    link: "Link"
+    exit_router: int = 0
+    exit_medium: int = 0

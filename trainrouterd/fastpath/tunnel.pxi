@@ -1,167 +1,131 @@
-# RITP from end to end: reception numbers, the choice of media, and dropping duplicates.
+# The ways to one destination, and what we have sent there.
 #
 # Each class has reception numbers of its own. A bulk transfer therefore cannot push the slow copy
-# of a control message out of the window.
+# of a control message out of the destination's window.
 
 cdef enum:
-    # In the sealed text, after the session's own header
-    RITP_AT_FLAGS = 5
-    RITP_AT_CLASS = 6
-    RITP_AT_HOPS = 7
-    RITP_AT_ORIGIN = 8
-    RITP_AT_DESTINATION = 12
-    RITP_AT_NUMBER = 16
-    RITP_HEADER = 24
+    MAX_WAYS = 8
+    UNCONFIRMED_SLOTS = 1 << 14  # for each class; a packet is given up when its slot is needed
 
-    RITP_CHECKSUM_PENDING = 0x01
-    RITP_HOPS = 16
-    MAX_MEDIA = 8
-    MAX_TUNNEL_MTU = 9000
+    FIRST_PATIENCE_NS = 200000000
+    MIN_PATIENCE_NS = 30000000
+    MAX_PATIENCE_NS = 1000000000
+
+
+cdef struct Way:
+    PyObject* link
+    Exit exit
+
+
+cdef struct Ways:
+    Way ways[MAX_WAYS]
+    uint32_t count
+    uint32_t firm  # the rest get spare copies, as far as the allowance goes
+
+
+cdef struct Stream:
+    uint64_t number
+    Tokens spare_copies
+    Held** unconfirmed  # by reception number; made when first needed
 
 
 @cython.final
 cdef class Tunnel:
-    """All the media between this router and one other."""
+    """`epoch` is random. A car has one tunnel, to BY_ADDRESS, for all that lies on the ground."""
 
-    cdef uint32_t own_id, peer_id
-    cdef uint32_t mtu
-    cdef uint32_t first, last  # the formation's block of general addresses
-    cdef Mapping outward, inward  # None on the ground, which sees only general addresses
-    cdef PyObject* chosen[POLICIES][MAX_MEDIA]
-    cdef uint32_t chosen_count[POLICIES]
-    cdef list owned
-    cdef uint64_t numbers[MAX_CLASSES]
-    cdef Window* windows[MAX_CLASSES]  # made when a class first arrives
+    cdef uint32_t destination
+    cdef bint to_train
+    cdef Ways by_policy[POLICIES]
+    cdef Ways direct  # our own links to a train, for packets whose exit is this router
+    cdef dict owned
+    cdef Stream streams[MAX_CLASSES]
+    cdef int64_t round_trip_ns, variation_ns
 
-    def __cinit__(self, uint32_t own_id):
-        self.own_id = own_id
-        self.mtu = MIN_MTU
-        self.owned = [()] * POLICIES
+    def __cinit__(self, uint32_t destination, uint64_t epoch, bint to_train=False):
+        cdef int index
+        self.destination, self.to_train = destination, to_train
+        self.owned = {}
+        for index in range(MAX_CLASSES):
+            self.streams[index].number = epoch << EPOCH_SHIFT
 
     def __dealloc__(self):
-        self.forget_numbers()
-
-    def meet(self, uint32_t peer_id, uint32_t mtu, block, Mapping outward, Mapping inward):
-        """Start afresh with a router that is new or has restarted."""
-        if not MIN_MTU <= mtu <= MAX_TUNNEL_MTU or (outward is None) != (inward is None):
-            raise ValueError("the MTU is out of range, or a mapping lacks its inverse")
-        self.peer_id, self.mtu = peer_id, mtu
-        self.first, self.last = block
-        self.outward, self.inward = outward, inward
-        self.forget_numbers()
-
-    def choose(self, Policy policy, sessions):
-        """Send the classes that have this policy on these sessions."""
-        cdef Session session
-        sessions = tuple(sessions)
-        if len(sessions) > MAX_MEDIA or not 0 <= policy < POLICIES or None in sessions:
-            raise ValueError("too many media, or no such policy")
-        self.chosen_count[<int>policy] = 0
-        self.owned[policy] = sessions
-        for index, session in enumerate(sessions):
-            self.chosen[<int>policy][index] = <PyObject*>session
-        self.chosen_count[<int>policy] = len(sessions)
-
-    cdef void forget_numbers(self) noexcept nogil:
-        cdef int index
+        cdef int index, slot
+        cdef Held** held
         for index in range(MAX_CLASSES):
-            free(self.windows[index])
-            self.windows[index] = NULL
+            held = self.streams[index].unconfirmed
+            for slot in range(UNCONFIRMED_SLOTS if held != NULL else 0):
+                if held[slot] != NULL:
+                    let_go(held[slot])
+            free(held)
 
-    cdef inline bint in_block(self, uint32_t address) noexcept nogil:
-        return self.first <= address <= self.last
+    def choose(self, Policy policy, firm, spare=()):
+        """Send the classes that have this policy by these ways, the best first."""
+        if not 0 <= policy < POLICIES:
+            raise ValueError("no such policy")
+        ways = [*firm, *spare][:MAX_WAYS]
+        self.by_policy[<int>policy] = to_ways(ways, len(firm))
+        self.owned[policy] = ways
 
-    cdef Drop send(
-        self, Packet* packet, uint8_t traffic_class, Policy policy, Events events, int64_t now_ns
-    ) noexcept nogil:
-        """Send a packet on, using it up. If an ICMP error is due, it is still untouched."""
-        cdef PyObject* allowed[MAX_MEDIA]
-        cdef PyObject* session
-        cdef uint32_t count = 0, index
-        cdef Pieces pieces
-        cdef Packet piece
-        if not self.chosen_count[<int>policy]:
-            return NO_MEDIUM
-        if too_big(packet, self.mtu):
-            return TOO_BIG
-        if self.outward is not None and not self.outward.covers(source_of(packet)):
-            return OUT_OF_RANGE
+    def set_direct(self, links):
+        ways = [tables.Way(link) for link in links][:MAX_WAYS]
+        self.direct = to_ways(ways, len(ways))
+        self.owned["direct"] = ways
 
-        # Limits name a source as this router's LAN knows it, so they come before the rewrite.
-        for index in range(self.chosen_count[<int>policy]):
-            session = self.chosen[<int>policy][index]
-            if (<Session>session).port.allows(source_of(packet), packet.length, now_ns):
-                allowed[count] = session
-                count += 1
-            else:
-                (<Session>session).port.drops.note(OVER_LIMIT)
-        if self.outward is not None and rewrite(packet, self.outward):
-            return OUT_OF_RANGE
+    cdef PyObject* direct_link(self, uint32_t medium_id) noexcept nogil:
+        """Our link on that medium or, failing that, on any."""
+        cdef uint32_t index
+        for index in range(self.direct.count):
+            if (<Link>self.direct.ways[index].link).medium_id == medium_id:
+                return self.direct.ways[index].link
+        return self.direct.ways[0].link if self.direct.count else NULL
 
-        clamp_mss(packet, self.mtu)
-        open_pieces(&pieces, packet, self.mtu)
-        while count and next_piece(&pieces, &piece):
-            self.numbers[traffic_class] += 1
-            for index in range(count):
-                self.send_copy(<Session>allowed[index], &piece, traffic_class)
-                events.notice_traffic(<Session>allowed[index])
-        return PASS
+    cdef inline Held** slot(self, uint8_t traffic_class, uint64_t number) noexcept nogil:
+        """Where an unconfirmed packet is kept, or NULL if the class has never had one."""
+        cdef Held** slots = self.streams[traffic_class].unconfirmed
+        return NULL if slots == NULL else &slots[number % UNCONFIRMED_SLOTS]
 
-    cdef inline void send_copy(
-        self, Session session, const Packet* packet, uint8_t traffic_class
-    ) noexcept nogil:
-        cdef uint8_t* text = session.begin(RITP_HEADER + packet.length)
-        if text == NULL:
-            session.port.drops.note(KEY_EXHAUSTED)
+    cdef inline int64_t patience_ns(self) noexcept nogil:
+        """How long to wait for a confirmation (RFC 6298)."""
+        if not self.round_trip_ns:
+            return FIRST_PATIENCE_NS
+        return max(<int64_t>MIN_PATIENCE_NS, self.round_trip_ns * 3 // 2 + 4 * self.variation_ns)
+
+    cdef inline void time_round_trip(self, int64_t sample_ns) noexcept nogil:
+        # A resent packet's time may be its first sending's or not. Counting it, within bounds, lets
+        # the estimate follow a switch to a slower medium.
+        cdef int64_t error_ns = min(sample_ns, 2 * self.patience_ns(), <int64_t>MAX_PATIENCE_NS)
+        if not self.round_trip_ns:
+            self.round_trip_ns, self.variation_ns = error_ns + 1, error_ns // 2
             return
-        text[TEXT_AT_KIND] = TEXT_PACKET
-        text[RITP_AT_FLAGS] = RITP_CHECKSUM_PENDING if packet.checksum_pending else 0
-        text[RITP_AT_CLASS] = traffic_class
-        text[RITP_AT_HOPS] = RITP_HOPS
-        store32(text + RITP_AT_ORIGIN, self.own_id)
-        store32(text + RITP_AT_DESTINATION, self.peer_id)
-        store64(text + RITP_AT_NUMBER, self.numbers[traffic_class])
-        memcpy(text + RITP_HEADER, packet.ip, packet.length)
-        session.finish(text, RITP_HEADER + packet.length)
-        session.packets_sent += 1
+        error_ns -= self.round_trip_ns
+        self.round_trip_ns += error_ns // 8
+        self.variation_ns += (max(error_ns, -error_ns) - self.variation_ns) // 4
 
-    cdef Drop receive(self, uint8_t* text, uint32_t length, Packet* packet) noexcept nogil:
-        """Take the first copy of a packet out of an opened datagram, and check its addresses."""
-        cdef Drop reason
-        if length < RITP_HEADER or text[RITP_AT_CLASS] >= MAX_CLASSES:
-            return MALFORMED
-        if load32(text + RITP_AT_ORIGIN) != self.peer_id:
-            return SPOOFED_SOURCE
-        if load32(text + RITP_AT_DESTINATION) != self.own_id:
-            return MISADDRESSED
-        reason = self.keep_first(text[RITP_AT_CLASS], load64(text + RITP_AT_NUMBER))
-        if not reason:
-            reason = parse(
-                packet,
-                text + RITP_HEADER,
-                length - RITP_HEADER,
-                text[RITP_AT_FLAGS] & RITP_CHECKSUM_PENDING,
-            )
-        if reason:
-            return reason
 
-        if self.inward is None:
-            return PASS if self.in_block(source_of(packet)) else SPOOFED_SOURCE
-        if not self.in_block(destination_of(packet)):
-            return MISADDRESSED
-        return rewrite(packet, self.inward)
+cdef Ways to_ways(list ways, uint32_t firm) except *:
+    cdef Ways result
+    result.count, result.firm = len(ways), firm
+    for index, (link, exit_router, exit_medium) in enumerate(ways):
+        if not isinstance(link, Link):
+            raise TypeError("a way starts with a Link")
+        result.ways[index] = Way(<PyObject*>link, Exit(exit_router, exit_medium))
+    return result
 
-    cdef inline Drop keep_first(self, uint8_t traffic_class, uint64_t number) noexcept nogil:
-        if self.windows[traffic_class] == NULL:
-            self.windows[traffic_class] = <Window*>calloc(1, sizeof(Window))
-            if self.windows[traffic_class] == NULL:
-                return PORT_BUSY
-        return admit(self.windows[traffic_class], number)
+
+cdef inline void send_by(
+    const Way* way, Envelope* envelope, const Packet* packet, int64_t now_ns
+) noexcept nogil:
+    if way.exit.router:
+        envelope.exit = way.exit
+        (<Link>way.link).send(envelope, packet, now_ns)
+        envelope.exit.router = 0
+    else:
+        (<Link>way.link).send(envelope, packet, now_ns)
 
 
 @cython.final
 cdef class Routes:
-    """Built from ((first, last), tunnel) pairs: which addresses lie behind which tunnel."""
+    """Built from ((first, last), tunnel) pairs. The narrowest span round a key decides."""
 
     cdef Ranges table
     cdef PyObject** tunnels
@@ -179,6 +143,6 @@ cdef class Routes:
     def __dealloc__(self):
         free(self.tunnels)
 
-    cdef inline PyObject* find(self, uint32_t address) noexcept nogil:
-        cdef int32_t index = self.table.find(address)
+    cdef inline PyObject* find(self, uint32_t key) noexcept nogil:
+        cdef int32_t index = self.table.find(key)
         return NULL if index == NOWHERE else self.tunnels[index]

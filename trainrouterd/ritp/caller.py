@@ -1,16 +1,18 @@
-"""A car's medium: calls the ground whenever its link is missing, down, or due for new keys."""
+"""A medium that calls its routers, whenever a link is missing, down, or due for new keys."""
 
 import logging
 import secrets
+from collections.abc import Iterator
 from dataclasses import dataclass
 from time import monotonic
+from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from trainrouterd.config.checks import BLOCK_PREFIXES
 from trainrouterd.fastpath.core import Drop
 from trainrouterd.fastpath.tables import Endpoint
-from trainrouterd.ritp.medium import Medium, Station
+from trainrouterd.ritp.keeper import Keeper, Terms, describe_unlinked
+from trainrouterd.ritp.medium import Medium
 from trainrouterd.ritp.messages import (
     ATTEMPT_BYTES,
     VERSION,
@@ -20,14 +22,20 @@ from trainrouterd.ritp.messages import (
     Welcome,
 )
 from trainrouterd.ritp.monitor import METERED_BUDGET_BPS, UNMETERED_BUDGET_BPS
-from trainrouterd.ritp.peer import Peer
+from trainrouterd.ritp.network import Network
+from trainrouterd.ritp.selection import Key
+from trainrouterd.ritp.station import Station
+from trainrouterd.ritp.train import Train
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.trust.handshake import Handshake, RefusedError
 
 log = logging.getLogger(__name__)
 
 RESEND_S = 0.5
+EAGER_RESEND_S = 0.1  # inside the router's own section, where it should answer
+MAX_AT_ONCE = 8  # on a medium with more routers than this, the rest wait their turn
 ATTEMPT_S = 5.0  # without progress
+FIRST_CONFIRMATION_S = 1.0
 MAX_BACKOFF_S = 30.0
 KEY_LIFETIME_S = 3600.0
 KEY_LIFETIME_DATAGRAMS = 1 << 26
@@ -36,65 +44,87 @@ _ANSWER: TypeAdapter[Welcome | Refusal] = TypeAdapter(Welcome | Refusal)
 
 
 @dataclass
+class Callee:
+    name: str | None
+    """As the config gives it. Without one, any wayside or ground router may answer."""
+    remote: Endpoint
+    keeper: Keeper | None = None
+    refusal: str | None = None
+    backoff_s: float = RESEND_S
+    next_call_at: float = 0.0
+
+    def needs_keys(self, now: float) -> bool:
+        keeper = self.keeper
+        if not keeper or not keeper.link.session:
+            return True
+        if not keeper.confirmed:  # the router may have restarted
+            return now > keeper.keyed_at + FIRST_CONFIRMATION_S
+        used = max(keeper.session.sent, keeper.session.highest_received)
+        return now > keeper.keyed_at + KEY_LIFETIME_S or used > KEY_LIFETIME_DATAGRAMS
+
+
+@dataclass
 class Attempt:
-    serial: bytes
+    callee: Callee
     handshake: Handshake
     progress_at: float
+    sent_at: float = 0.0
     greeting: Greeting | None = None
 
 
-class Caller(Medium):
-    def __init__(self, station: Station, name: str, ground: Peer) -> None:
+class CallingMedium(Medium):
+    def __init__(self, station: Station, name: str, control: Train | Network) -> None:
         super().__init__(station, name)
-        assert self.settings.connect
-        self.remote = Endpoint.at(*self.settings.connect)
-        self._ground = ground
-        self._attempt: Attempt | None = None
-        self._refusal: str | None = None
-        self._backoff_s = RESEND_S
+        self._control = control
+        self._callees = [
+            Callee(n, Endpoint.at(*where)) for n, where in self.settings.connect.items()
+        ]
+        self._attempts: dict[bytes, Attempt] = {}
         self._alarm = Alarm(self._tick)
         self._alarm.set(monotonic())
-
-    @property
-    def problem(self) -> str | None:
-        """Why the link is not up, if it is not."""
-        link = self._ground.links.get(self.name)
-        if link and link.monitor.liveness.confirmed:
-            return None
-        if self.port.fd < 0:
-            return f"there is no interface named {self.settings.interface}"
-        return self._refusal or f"no answer from {self.remote}"
 
     def close(self) -> None:
         self._alarm.cancel()
         super().close()
 
-    def _needs_keys(self, now: float) -> bool:
-        link = self._ground.links.get(self.name)
-        if not link:
+    def _is_near(self, callee: Callee) -> bool:
+        if not isinstance(self._control, Train) or not callee.name:
             return True
-        liveness = link.monitor.liveness
-        if not liveness.confirmed:  # the ground may have restarted
-            return now > max(liveness.changed_at, link.keyed_at + ATTEMPT_S / 5)
-        used = max(link.session.sent, link.session.highest_received)
-        return now > link.keyed_at + KEY_LIFETIME_S or used > KEY_LIFETIME_DATAGRAMS
+        return self._control.sections.is_near(Key(callee.name, self.name), self._control.position())
+
+    def _resend_s(self, callee: Callee) -> float:
+        train = self._control
+        if isinstance(train, Train) and callee.name and not self.settings.metered:
+            inside = train.sections.is_inside(Key(callee.name, self.name), train.position())
+            return EAGER_RESEND_S if inside else RESEND_S
+        return RESEND_S
 
     def _tick(self) -> None:
         now = monotonic()
-        self._alarm.set(now + RESEND_S)
-        if self._attempt and now > self._attempt.progress_at + ATTEMPT_S:
-            self._attempt = None
-        if self.port.fd < 0:
-            return
-        if not self._attempt and self._needs_keys(now):
-            serial = secrets.token_bytes(ATTEMPT_BYTES)
-            self._attempt = Attempt(serial, Handshake.call(self.station.party), now)
-        if self._attempt:
-            self.send(self._attempt.serial, self._attempt.handshake.flight, self.remote)
+        self._attempts = {
+            serial: attempt
+            for serial, attempt in self._attempts.items()
+            if now < attempt.progress_at + ATTEMPT_S and attempt.callee.needs_keys(now)
+        }
+        busy = [attempt.callee for attempt in self._attempts.values()]
+        for callee in sorted(self._callees, key=lambda callee: callee.next_call_at):
+            if self.port.fd < 0 or len(self._attempts) == MAX_AT_ONCE or now < callee.next_call_at:
+                break
+            if callee not in busy and callee.needs_keys(now) and self._is_near(callee):
+                callee.next_call_at = now
+                handshake = Handshake.call(self.station.party)
+                self._attempts[secrets.token_bytes(ATTEMPT_BYTES)] = Attempt(callee, handshake, now)
+        for serial, attempt in self._attempts.items():
+            if now >= attempt.sent_at + self._resend_s(attempt.callee):
+                self._say(serial, attempt, attempt.handshake.flight)
+        self._alarm.set(now + (EAGER_RESEND_S if self._attempts else RESEND_S))
+
+    def _say(self, serial: bytes, attempt: Attempt, datagrams: list[bytes]) -> None:
+        self.send(serial, datagrams, attempt.callee.remote)
+        attempt.sent_at = monotonic()
 
     def receive(self, envelope: Envelope, sender: Endpoint) -> None:
-        attempt = self._attempt
-        if not attempt or envelope.attempt != attempt.serial:
+        if not (attempt := self._attempts.get(envelope.attempt)):
             return  # a late repeat
         try:
             if envelope.version != VERSION:
@@ -102,60 +132,74 @@ class Caller(Medium):
                     f"it speaks wire version {envelope.version} and we speak {VERSION};"
                     " upgrade the older router"
                 )
-            self._advance(attempt, envelope.content)
+            outgoing = self._advance(attempt, envelope.content)
+            if attempt.handshake.message:
+                self._finish(attempt)
+                del self._attempts[envelope.attempt]
+            elif outgoing:
+                self._say(envelope.attempt, attempt, outgoing)
+                attempt.progress_at = attempt.sent_at
         except RefusedError as error:
-            self.send(attempt.serial, attempt.handshake.flight, self.remote)
+            callee = self._attempts.pop(envelope.attempt).callee
+            self._say(envelope.attempt, attempt, attempt.handshake.flight)
             self.station.pipeline.drops.count(Drop.HANDSHAKE_REFUSED)
-            self._attempt, self._refusal = None, str(error)
-            self._backoff_s = min(2 * self._backoff_s, MAX_BACKOFF_S)
-            self._alarm.set(monotonic() + self._backoff_s)
-            log.warning("medium %s has no link to %s: %s", self.name, self.remote, error)
+            callee.refusal, callee.backoff_s = str(error), min(2 * callee.backoff_s, MAX_BACKOFF_S)
+            callee.next_call_at = monotonic() + callee.backoff_s
+            log.warning("medium %s has no link to %s: %s", self.name, callee.remote, error)
 
-    def _advance(self, attempt: Attempt, datagram: bytes) -> None:
-        handshake = attempt.handshake
+    def _advance(self, attempt: Attempt, datagram: bytes) -> list[bytes]:
+        handshake, settings = attempt.handshake, self.settings
         outgoing = handshake.receive(datagram)
-        if handshake.peer and not attempt.greeting:
-            if handshake.peer.role != "ground":
-                raise RefusedError(f"{handshake.peer} answered, and is no ground router")
-            attempt.greeting = self._greeting()
-            outgoing = handshake.say(attempt.greeting.model_dump_json().encode())
-        if handshake.message:
-            self._finish(attempt)
-        elif outgoing:
-            self.send(attempt.serial, outgoing, self.remote)
-            attempt.progress_at = monotonic()
-            self._alarm.set(attempt.progress_at + RESEND_S)
-
-    def _greeting(self) -> Greeting:
-        metered = self.settings.metered
-        usual_bps = METERED_BUDGET_BPS if metered else UNMETERED_BUDGET_BPS
-        return Greeting(
+        if not handshake.peer or attempt.greeting:
+            return outgoing
+        if handshake.peer.role not in ("wayside", "ground") or handshake.peer.formation:
+            raise RefusedError(f"{handshake.peer} answered, and is no wayside or ground router")
+        if attempt.callee.name not in (None, handshake.peer.name):
+            raise RefusedError(f"{handshake.peer} answered, not {attempt.callee.name}")
+        usual_bps = METERED_BUDGET_BPS if settings.metered else UNMETERED_BUDGET_BPS
+        attempt.greeting = Greeting(
             session=self.station.free_session_number(),
             incarnation=self.station.incarnation,
-            mtu=self.station.config.ritp.mtu,
             medium=self.name,
-            metered=metered,
-            probe_budget_bps=self.settings.probe_budget or usual_bps,
+            metered=settings.metered,
+            probe_budget_bps=settings.probe_budget or usual_bps,
+            shape=settings.shape_back or settings.shape,
         )
+        return handshake.say(attempt.greeting.model_dump_json().encode())
 
     def _finish(self, attempt: Attempt) -> None:
-        handshake, greeting = attempt.handshake, attempt.greeting
-        assert handshake.peer and handshake.message and greeting and self.station.config.formation
+        handshake, greeting, callee = attempt.handshake, attempt.greeting, attempt.callee
+        assert handshake.peer and handshake.message and greeting
         try:
             answer = _ANSWER.validate_json(handshake.message)
         except ValidationError:
             raise RefusedError("its answer cannot be read; do both run the same release?") from None
         if isinstance(answer, Refusal):
             raise RefusedError(f"{handshake.peer.name} says: {answer.refused}")
-        plan = self.station.config.formation.plan
-        if answer.block.prefixlen not in BLOCK_PREFIXES or plan.overlaps(answer.block):
-            raise RefusedError(f"our block {answer.block} does not suit the on-board plan; move it")
-
-        self._attempt, self._refusal, self._backoff_s = None, None, RESEND_S
+        peer = self._control.peer_for(handshake.peer, answer.block)
+        callee.refusal, callee.backoff_s = None, RESEND_S
         if not self.station.pipeline.sessions.is_free(greeting.session):
-            return  # another medium drew the same number meanwhile; the next tick calls again
-        mtu = min(answer.mtu, greeting.mtu)
-        self._ground.meet(handshake.peer.name, answer.incarnation, mtu, answer.block)
-        numbers = greeting.session, answer.session
-        session = self.session(handshake, numbers, self._ground.tunnel, self.remote)
-        self._ground.add(greeting, session, peer_is_ready=True)
+            return  # another call drew the same number meanwhile; the next tick calls again
+        settings = self.settings
+        terms = Terms(
+            Key(handshake.peer.name, self.name),
+            calling=True,
+            metered=settings.metered,
+            probe_budget_bps=greeting.probe_budget_bps,
+            shape=settings.shape,
+            cost=float(settings.metered) if settings.cost is None else settings.cost,
+        )
+        session = self.session(handshake, (greeting.session, answer.session), callee.remote)
+        callee.keeper = peer.add(handshake.peer, answer.incarnation, terms, session)
+
+    def describe(self) -> Iterator[dict[str, Any]]:
+        for callee in self._callees:
+            keeper = callee.keeper if callee.keeper and callee.keeper.link.session else None
+            if not keeper and not self._is_near(callee):
+                continue
+            remote = str(callee.remote)
+            row = keeper.describe() if keeper else describe_unlinked(callee.name, self.name, remote)
+            problem = callee.refusal or f"no answer from {remote}"
+            if self.port.fd < 0:
+                problem = f"there is no interface named {self.settings.interface}"
+            yield row | {"problem": None if keeper and keeper.confirmed else problem}

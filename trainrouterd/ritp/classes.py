@@ -1,18 +1,22 @@
 """Compiles the classes of the config into the fast path's classifier."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from trainrouterd.config.models import TrafficClass
-from trainrouterd.fastpath.core import Classifier, Policy
-from trainrouterd.fastpath.tables import ClassRule, span_of
+from trainrouterd.fastpath.core import Classifier, Policy, Ritp
+from trainrouterd.fastpath.tables import ClassRule, Treatment, span_of
+
+USUAL_RESEND_S = 5.0
+POLICIES = {"rate": Policy.BEST_RATE, "loss": Policy.LEAST_LOSS, "cost": Policy.LEAST_COST}
 
 
 def classifier(classes: Iterable[TrafficClass]) -> Classifier:
     """Classes are numbered from 1, in order. Class 0 is the rest, switched by rate."""
-    policies = [Policy.BEST_RATE]
+    treatments = [treatment(TrafficClass())]
     rules = []
     for number, settings in enumerate(classes, start=1):
-        policies.append(_policy(settings))
+        treatments.append(treatment(settings))
         rule = ClassRule(
             number,
             dscp=[(value, value) for value in settings.dscp],
@@ -27,10 +31,29 @@ def classifier(classes: Iterable[TrafficClass]) -> Classifier:
             rules.append(rule._replace(destination_port=settings.port))
         else:
             rules.append(rule)
-    return Classifier(policies, rules)
+    return Classifier(treatments, rules)
 
 
-def _policy(settings: TrafficClass) -> Policy:
-    if settings.mode == "duplicate":
-        return Policy.ALL_MEDIA
-    return Policy.BEST_RATE if settings.prefer == "rate" else Policy.LEAST_LOSS
+def treatment(settings: TrafficClass) -> Treatment:
+    return Treatment(
+        Policy.ALL_MEDIA if settings.mode == "duplicate" else POLICIES[settings.prefer],
+        settings.priority,
+        settings.resend,
+        settings.lifetime or USUAL_RESEND_S * settings.resend,
+    )
+
+
+def describe(classes: Mapping[str, TrafficClass], ritp: Ritp) -> list[dict[str, Any]]:
+    """What this router has sent in each class. The last, with no name, is the rest."""
+    numbered = [*enumerate(classes.items(), start=1), (0, (None, TrafficClass()))]
+    return [
+        {
+            "name": name,
+            "use": "duplicate" if settings.mode == "duplicate" else settings.prefer,
+            "priority": settings.priority,
+            "resend": settings.resend,
+            "lifetime_s": treatment(settings).lifetime_s or None,
+        }
+        | ritp.tally(number)
+        for number, (name, settings) in numbered
+    ]

@@ -1,4 +1,4 @@
-"""The ground's medium: answers every train's handshakes on one port.
+"""A medium that listens: it answers every caller's handshakes on one port.
 
 A stranger costs no memory until it returns a cookie, and gets no more bytes than it sent.
 """
@@ -11,9 +11,12 @@ from pydantic import ValidationError
 
 from trainrouterd.fastpath.core import Drop
 from trainrouterd.fastpath.tables import Endpoint
-from trainrouterd.ritp.medium import Medium, Station
+from trainrouterd.ritp.keeper import Terms
+from trainrouterd.ritp.medium import Medium
 from trainrouterd.ritp.messages import VERSION, Envelope, Greeting, Refusal, Welcome
-from trainrouterd.ritp.peer import Peer
+from trainrouterd.ritp.network import Network
+from trainrouterd.ritp.selection import Key
+from trainrouterd.ritp.station import Station
 from trainrouterd.trust.handshake import Handshake, RefusedError
 
 log = logging.getLogger(__name__)
@@ -30,9 +33,9 @@ class Call:
 
 
 class Listener(Medium):
-    def __init__(self, station: Station, name: str, formations: dict[str, Peer]) -> None:
+    def __init__(self, station: Station, name: str, network: Network) -> None:
         super().__init__(station, name)
-        self._formations = formations
+        self._network = network
         self._calls: dict[tuple[Endpoint, bytes], Call] = {}  # oldest first
 
     def receive(self, envelope: Envelope, sender: Endpoint) -> None:
@@ -90,25 +93,26 @@ class Listener(Medium):
         return call.handshake.say(answer.model_dump_json().encode())
 
     def _admit(self, handshake: Handshake, sender: Endpoint) -> Welcome:
-        holder, config = handshake.peer, self.station.config
+        holder = handshake.peer
         assert holder and handshake.message
-        if holder.role != "car" or not holder.formation:
-            raise RefusedError(f"{holder} is not a car of any formation")
-        if holder.formation not in self._formations:
-            raise RefusedError(f"formation {holder.formation} has no block; add it to [blocks]")
+        peer = self._network.peer_for(holder)
         try:
             greeting = Greeting.model_validate_json(handshake.message)
         except ValidationError:
             raise RefusedError(f"the greeting of {holder} cannot be read") from None
-
-        peer = self._formations[holder.formation]
         welcome = Welcome(
             session=self.station.free_session_number(),
             incarnation=self.station.incarnation,
-            mtu=config.ritp.mtu,
-            block=config.blocks[holder.formation],
+            block=self.station.config.blocks.get(holder.formation or ""),
         )
-        peer.meet(holder.name, greeting.incarnation, min(greeting.mtu, welcome.mtu), welcome.block)
-        session = self.session(handshake, (welcome.session, greeting.session), peer.tunnel, sender)
-        peer.add(greeting, session, peer_is_ready=False)
+        terms = Terms(
+            Key(holder.name, greeting.medium),
+            calling=False,
+            metered=greeting.metered,
+            probe_budget_bps=greeting.probe_budget_bps,
+            shape=greeting.shape,
+            cost=float(greeting.metered),
+        )
+        session = self.session(handshake, (welcome.session, greeting.session), sender)
+        peer.add(holder, greeting.incarnation, terms, session)
         return welcome

@@ -3,6 +3,7 @@
 - Only an echo confirms a link. Hearing the peer does not prove that it hears us.
 - Every datagram carries an echo, so a link that is merely busy stays confirmed.
 - A link in use is probed quickly. An idle one is probed as its budget allows.
+- A link is in doubt while an echo is overdue, and just after it has lost a datagram either way.
 - We leave a link as soon as it falls silent, and call it steady again only after a while.
 """
 
@@ -10,6 +11,7 @@ import math
 from collections import deque
 from typing import Protocol
 
+from trainrouterd.ritp.loss import LossMeter
 from trainrouterd.ritp.messages import Message, Probe, Report, bits_on_air
 
 BUSY_INTERVAL_S = 0.05
@@ -21,10 +23,14 @@ PATIENCE_S = 0.13  # beyond the round trip
 MIN_UNANSWERED = 5  # so that a pause of our own is not blamed on the link
 REPORT_DELAY_S = 0.075
 RETURN_AFTER_S = 2.0
+FIRST_STEADY_S = 1.0
 FIRST_ROUND_TRIP_S = 0.5
 
-LOSS_MEMORY_S = 3.0
-LOSS_MEMORY_DATAGRAMS = 100
+OVERDUE_S = 0.015
+DOUBT_S = 1.0
+MAX_DOUBT_S = 30.0  # loss that lasts longer is just how the medium is
+GAP_REPORT_INTERVAL_S = 0.02
+IN_USE_S = 5.0
 
 
 class Counters(Protocol):
@@ -40,33 +46,8 @@ class Counters(Protocol):
     def packets_sent(self) -> int: ...
     @property
     def packets_received(self) -> int: ...
-
-
-class LossMeter:
-    """The recent share of datagrams lost one way, from running totals. Traffic counts too."""
-
-    def __init__(self) -> None:
-        self._sent = self._lost = self._updated = 0.0
-        self._totals: tuple[int, int] | None = None
-
     @property
-    def loss(self) -> float:
-        return min(1.0, max(0.0, self._lost / self._sent)) if self._sent else 0.0
-
-    def restart(self) -> None:
-        """Take the next totals as the base: they are a new session's, or follow an outage."""
-        self._totals = None
-
-    def update(self, highest: int, received: int, now: float) -> None:
-        base_highest, base_received = self._totals or (highest, received)
-        if highest < base_highest:
-            return
-        keep = math.exp((self._updated - now) / LOSS_MEMORY_S) if self._sent else 0.0
-        keep = max(keep, min(1.0, LOSS_MEMORY_DATAGRAMS / (self._sent or 1)))
-        sent = highest - base_highest
-        self._sent = self._sent * keep + sent
-        self._lost = self._lost * keep + sent - (received - base_received)
-        self._totals, self._updated = (highest, received), now
+    def bytes_received(self) -> int: ...
 
 
 class Liveness:
@@ -77,26 +58,47 @@ class Liveness:
         self.confirmed = False
         self.changed_at = now
         self._steady_at = -math.inf
-        self._was_confirmed = False
+        self._was_confirmed = self.is_returning = False
         self.round_trip_s: float | None = None
         self._variation_s = 0.0
         self.outward, self.inward = LossMeter(), LossMeter()
+        self.reaches_ground = self.peer_reaches_ground = True
+        self._lost_at = self._losing_since = self._used_at = self._reported_at = -math.inf
         self._serial = 0
         self._probes: deque[tuple[int, float]] = deque(maxlen=64)
         self.restart(counters)
 
     def restart(self, counters: Counters) -> None:
         """Carry on with a new session's counters."""
-        self._counters = counters
-        self._echoed = self._packets_sent = self._packets_reported = 0
+        self.counters = counters
+        self._echoed = self._packets_sent = self._packets_received = self._packets_reported = 0
         self._probed_at = self._traffic_at = -math.inf
         self._waiting_since = self._report_at = math.inf
         self._unanswered = 0
         self.outward.restart()
         self.inward.restart()
 
+    @property
+    def has_gap_to_report(self) -> bool:
+        return self._report_at <= self._reported_at + GAP_REPORT_INTERVAL_S
+
     def is_steady(self, now: float) -> bool:
         return self.confirmed and now >= self._steady_at
+
+    def is_in_use(self, now: float) -> bool:
+        return now < self._used_at + IN_USE_S
+
+    def doubt(self, now: float) -> str | None:
+        if now > self._waiting_since + self._expected_s() + OVERDUE_S:
+            return "an echo is overdue"
+        if now < min(self._lost_at + DOUBT_S, self._losing_since + MAX_DOUBT_S):
+            return "it is losing datagrams"
+        return None
+
+    def say_reaches_ground(self, reaches: bool) -> None:
+        """Tell the peer at once whether we have a route to a ground router."""
+        if reaches != self.reaches_ground:
+            self.reaches_ground, self._report_at = reaches, -math.inf
 
     @property
     def deadline(self) -> float:
@@ -104,10 +106,11 @@ class Liveness:
 
     def receive(self, message: Probe | Report, now: float) -> list[Message]:
         self._observe(now)
-        self.inward.update(self._counters.highest_received, self._counters.received, now)
         if isinstance(message, Probe):
-            return [self._report(message.serial)]
-        self.outward.update(message.highest, message.received, now)
+            return [self._report(message.serial, now)]
+        self.peer_reaches_ground = message.reaches_ground
+        if self.outward.update(message.highest, message.received, now):
+            self._note_loss(now)
         for serial, sent_at in self._probes:
             if serial == message.serial:
                 self._time_round_trip(now - sent_at)
@@ -121,24 +124,37 @@ class Liveness:
         if now >= self._probe_due():
             messages.append(self._probe(now))
         if now >= self._report_at:  # traffic gets through, but the peer's probes do not
-            messages.append(self._report(0))
+            messages.append(self._report(0, now))
         return messages
 
     def _observe(self, now: float) -> None:
-        counters = self._counters
+        counters = self.counters
         if counters.echoed > self._echoed:
             self._echoed = counters.echoed
             self._waiting_since, self._unanswered = math.inf, 0
             if not self.confirmed:
                 self._confirm(now)
-        if counters.packets_sent > self._packets_sent:
-            self._packets_sent, self._traffic_at = counters.packets_sent, now
+        if self.confirmed and self.inward.update(counters.highest_received, counters.received, now):
+            self._note_loss(now)  # the sender must hear of it too, while it can still help
+            self._report_at = min(self._report_at, self._reported_at + GAP_REPORT_INTERVAL_S)
+        sending = counters.packets_sent > self._packets_sent
+        if sending or counters.packets_received > self._packets_received:
+            self._used_at = now
+            if sending or self._linger_s:  # on a metered medium, only the sender probes
+                self._traffic_at = now
+        self._packets_sent = counters.packets_sent
+        self._packets_received = counters.packets_received
         if counters.packets_received > self._packets_reported:
             self._report_at = min(self._report_at, now + REPORT_DELAY_S)
 
+    def _note_loss(self, now: float) -> None:
+        if now > self._lost_at + IN_USE_S:
+            self._losing_since = now
+        self._lost_at = now
+
     def _confirm(self, now: float) -> None:
-        if self._was_confirmed:
-            self._steady_at = now + RETURN_AFTER_S
+        self.is_returning = self._was_confirmed
+        self._steady_at = now + (RETURN_AFTER_S if self._was_confirmed else FIRST_STEADY_S)
         self.confirmed = self._was_confirmed = True
         self.changed_at = now
         self.outward.restart()
@@ -171,12 +187,13 @@ class Liveness:
         self._unanswered += 1
         return Probe(self._serial)
 
-    def _report(self, serial: int) -> Report:
-        counters = self._counters
+    def _report(self, serial: int, now: float) -> Report:
+        counters = self.counters
         self._packets_reported, self._report_at = counters.packets_received, math.inf
-        return Report(
-            serial, counters.highest_received & 0xFFFFFFFF, counters.received & 0xFFFFFFFF
-        )
+        self._reported_at = now
+        totals = counters.highest_received, counters.received, counters.bytes_received
+        highest, received, received_bytes = (total & 0xFFFFFFFF for total in totals)
+        return Report(serial, highest, received, received_bytes, self.reaches_ground)
 
     def _time_round_trip(self, sample_s: float) -> None:
         """Smoothed as in TCP (RFC 6298)."""

@@ -1,38 +1,21 @@
 """What calling and listening media share: a socket that follows its interface, and new sessions."""
 
 import logging
-import secrets
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
 from functools import partial
 
-from trainrouterd.config.models import Config
 from trainrouterd.errors import SettingError
-from trainrouterd.fastpath.core import SECRET_LENGTH, Drop, MediumPort, Pipeline, Session, Tunnel
+from trainrouterd.fastpath.core import SECRET_LENGTH, Drop, MediumPort, Session
 from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.ritp import messages
+from trainrouterd.ritp.keeper import NewSession
 from trainrouterd.ritp.messages import Envelope
+from trainrouterd.ritp.station import Station
 from trainrouterd.system import interfaces
 from trainrouterd.system.udp import Options, PortSocket
-from trainrouterd.trust.handshake import Handshake, Party
+from trainrouterd.trust.handshake import Handshake
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Station:
-    """This router, as all its media need it."""
-
-    config: Config
-    pipeline: Pipeline
-    party: Party
-    incarnation: int = field(default_factory=lambda: secrets.randbits(32))
-    """Tells a peer that we have restarted."""
-
-    def free_session_number(self) -> int:
-        while not self.pipeline.sessions.is_free(number := secrets.randbits(32)):
-            pass
-        return number
 
 
 class Medium(ABC):
@@ -71,18 +54,16 @@ class Medium(ABC):
         for datagram in datagrams:
             self.port.send_datagram(messages.wrap(attempt, datagram), to)
 
-    def session(
-        self, handshake: Handshake, numbers: tuple[int, int], tunnel: Tunnel, peer: Endpoint
-    ) -> Session:
+    def session(self, handshake: Handshake, numbers: tuple[int, int], peer: Endpoint) -> NewSession:
         """`numbers` are ours and the peer's."""
         send_secret, receive_secret = handshake.export(SECRET_LENGTH)
-        return Session(
+        return lambda link: Session(
             number=numbers[0],
             peer_number=numbers[1],
             send_secret=send_secret,
             receive_secret=receive_secret,
             port=self.port,
-            tunnel=tunnel,
+            link=link,
             peer=peer,
             roams=self.settings.listen is not None,
         )

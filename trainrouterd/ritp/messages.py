@@ -1,17 +1,20 @@
 """What adjacent routers say to each other. docs/wire-formats.md gives the layouts."""
 
 import struct
+from contextlib import suppress
 from ipaddress import IPv4Network
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, ValidationError
 
-from trainrouterd.config.models import Mtu, Name
+from trainrouterd.config.models import Name
 from trainrouterd.fastpath.core import HANDSHAKE_PREFIX
+from trainrouterd.ritp.adverts import Advert
 
 SEAL_BYTES = 20 + 8 + 12 + 4 + 16
 """What a control message gains on an IPv4 medium: IP, UDP, link header, echo and tag."""
 
+Rate = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Word = Annotated[int, Field(ge=0, lt=1 << 32)]
 
 
@@ -44,17 +47,18 @@ class Terms(BaseModel):
 
     session: Word
     incarnation: Word
-    mtu: Mtu
 
 
 class Greeting(Terms):
     medium: Name
     metered: bool
-    probe_budget_bps: Annotated[float, Field(gt=0, allow_inf_nan=False)]
+    probe_budget_bps: Rate
+    shape: Rate | Literal["measured"] | None = None
+    """For what the listener sends."""
 
 
 class Welcome(Terms):
-    block: IPv4Network
+    block: IPv4Network | None = None
 
 
 class Refusal(BaseModel):
@@ -71,6 +75,8 @@ class Report(NamedTuple):
     serial: int  # of the probe that it answers, or 0
     highest: int
     received: int
+    received_bytes: int
+    reaches_ground: bool
 
 
 class BurstPart(NamedTuple):
@@ -89,30 +95,45 @@ class BurstResult(NamedTuple):
     rate_bps: int  # 0 if too few arrived to tell
 
 
-Message = Probe | Report | BurstPart | BurstEnd | BurstResult
+class Receipt(NamedTuple):
+    """Confirms an advert."""
+
+    subject: int
+    serial: int
+
+
+Fixed = Probe | Report | BurstPart | BurstEnd | BurstResult | Receipt
+Message = Fixed | Advert
 
 BURST_PART_BYTES = 1000
-_LAYOUTS: dict[type[Message], tuple[int, struct.Struct]] = {
+_LAYOUTS: dict[type[Fixed], tuple[int, struct.Struct]] = {
     Probe: (1, struct.Struct("!BH")),
-    Report: (2, struct.Struct("!BHII")),
+    Report: (2, struct.Struct("!BHIII?")),
     BurstPart: (3, struct.Struct(f"!BH{BURST_PART_BYTES - 3}x")),
     BurstEnd: (4, struct.Struct("!BH")),
     BurstResult: (5, struct.Struct("!BHHQ")),
+    Receipt: (6, struct.Struct("!BII")),
 }
+_ADVERT = b"\x07"
 _KINDS = {code: (kind, layout) for kind, (code, layout) in _LAYOUTS.items()}
 
 
 def encode(message: Message) -> bytes:
+    if isinstance(message, Advert):
+        return _ADVERT + message.model_dump_json(exclude_defaults=True).encode()
     code, layout = _LAYOUTS[type(message)]
     return layout.pack(code, *message)
 
 
 def decode(data: bytes) -> Message | None:
+    if data.startswith(_ADVERT):
+        with suppress(ValidationError):
+            return Advert.model_validate_json(data[1:])
     if not data or data[0] not in _KINDS:
         return None
     kind, layout = _KINDS[data[0]]
     return kind(*layout.unpack_from(data)[1:]) if len(data) >= layout.size else None
 
 
-def bits_on_air(kind: type[Message]) -> int:
+def bits_on_air(kind: type[Fixed]) -> int:
     return 8 * (SEAL_BYTES + _LAYOUTS[kind][1].size)

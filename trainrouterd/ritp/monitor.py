@@ -1,9 +1,12 @@
-"""Everything that is measured on one link, within its probe budget. No I/O, and no clock."""
+"""All that is measured and said on one link, within its probe budget. No I/O, and no clock."""
 
-from trainrouterd.ritp.liveness import Counters, Liveness
-from trainrouterd.ritp.messages import Message, Probe, Report
+import math
+
+from trainrouterd.ritp.adverts import Advert, Courier
+from trainrouterd.ritp.liveness import FIRST_ROUND_TRIP_S, Counters, Liveness
+from trainrouterd.ritp.messages import Message, Probe, Receipt, Report
 from trainrouterd.ritp.rate import RateMeter
-from trainrouterd.ritp.selection import Candidate
+from trainrouterd.ritp.selection import Candidate, Key
 
 UNMETERED_BUDGET_BPS = 256_000.0
 METERED_BUDGET_BPS = 90e6 * 8 / (30 * 86400)  # 90 MB a month
@@ -11,32 +14,48 @@ LIVENESS_SHARE = 0.6
 
 
 class Monitor:
-    def __init__(
-        self, medium: str, metered: bool, budget_bps: float, counters: Counters, now: float
-    ) -> None:
-        self._medium, self._metered = medium, metered
+    def __init__(self, metered: bool, budget_bps: float, counters: Counters, now: float) -> None:
         own_bps = budget_bps / 2  # the other end probes as much as we do
         self.liveness = Liveness(counters, own_bps * LIVENESS_SHARE, metered, now)
         self.rates = RateMeter(own_bps * (1 - LIVENESS_SHARE))
+        self.courier = Courier()
 
     @property
     def deadline(self) -> float:
-        return min(self.liveness.deadline, self.rates.deadline(self.liveness.confirmed))
+        confirmed = self.liveness.confirmed
+        adverts = self.courier.deadline if confirmed else math.inf
+        return min(self.liveness.deadline, self.rates.deadline(confirmed), adverts)
 
     def receive(self, message: Message, stamp_ns: int, now: float) -> list[Message]:
+        if isinstance(message, Advert):
+            return [Receipt(message.subject, message.serial)]
+        if isinstance(message, Receipt):
+            self.courier.settle(*message)
+            return []
         if isinstance(message, Probe | Report):
+            self.rates.inward.count(self.liveness.counters.bytes_received, now)
+            if isinstance(message, Report):
+                self.rates.outward.count(message.received_bytes, now)
             return self.liveness.receive(message, now)
         return self.rates.receive(message, stamp_ns, now)
 
     def tick(self, now: float) -> list[Message]:
-        return self.liveness.tick(now) + self.rates.tick(self.liveness.confirmed, now)
+        messages = self.liveness.tick(now)
+        if self.liveness.confirmed:
+            messages += self.courier.tick(self.liveness.round_trip_s or FIRST_ROUND_TRIP_S, now)
+        return messages + self.rates.tick(self.liveness.confirmed, now)
 
-    def candidate(self, now: float) -> Candidate:
+    def candidate(self, key: Key, cost: float, now: float, *, inward: bool = False) -> Candidate:
+        liveness = self.liveness
+        steady = liveness.is_steady(now)
         return Candidate(
-            medium=self._medium,
-            confirmed=self.liveness.confirmed,
-            steady=self.liveness.is_steady(now),
-            rate_bps=self.rates.outward.rate_bps or 0,
-            loss=self.liveness.outward.loss,
-            metered=self._metered,
+            key=key,
+            rate_bps=(self.rates.inward if inward else self.rates.outward).rate_bps or 0,
+            loss=(liveness.inward if inward else liveness.outward).loss,
+            cost=cost,
+            confirmed=liveness.confirmed,
+            steady=steady,
+            returning=liveness.is_returning and not steady,
+            reaches_ground=liveness.peer_reaches_ground,
+            doubt=liveness.doubt(now) if liveness.is_in_use(now) else None,
         )

@@ -12,9 +12,11 @@ from trainrouterd.ritp.messages import BurstEnd, BurstPart, BurstResult, Message
 
 PARTS = 12
 SAMPLES = 3
+TRAFFIC_WINDOW_S = 0.5
 BURST_BITS = PARTS * bits_on_air(BurstPart) + bits_on_air(BurstEnd) + bits_on_air(BurstResult)
 MIN_INTERVAL_S = 2.0
 MAX_SHARE = 0.02  # of the medium's own rate
+SLOWEST_BPS = 500_000  # as far as that share goes: a medium that is full now may soon be free
 END_MARK_WAIT_S = 0.5
 SURPRISE = 1.5  # a sample this many times off the estimate is checked at once
 RECHECK_S = 0.1
@@ -22,29 +24,41 @@ MIN_SPREAD_NS = 10_000  # a network card may hand over a fast burst with a singl
 
 
 class Estimate:
-    """The median of the last three samples, so that one odd burst changes nothing."""
+    """The median of the last three bursts, or what traffic has just achieved if that is more.
+
+    A burst on a full medium is mostly lost, and counts as a rate of 0. That is right if others fill
+    the medium. If we do, our own traffic shows the truth.
+    """
 
     def __init__(self) -> None:
         self._samples: deque[int] = deque(maxlen=SAMPLES)
+        self._traffic_bps = 0
+        self._counted: tuple[int, float] | None = None
 
     @property
     def rate_bps(self) -> int | None:
-        return median_high(self._samples) if self._samples else None
+        return max(median_high(self._samples), self._traffic_bps) if self._samples else None
 
     @property
     def is_settled(self) -> bool:
         return len(self._samples) == SAMPLES
 
     def add(self, sample_bps: int) -> None:
-        if sample_bps:
-            self._samples.append(sample_bps)
+        self._samples.append(max(sample_bps, self._traffic_bps))
+
+    def count(self, total_bytes: int, now: float) -> None:
+        """Take the running total of bytes that have arrived. It may wrap, or restart."""
+        before_bytes, before = self._counted = self._counted or (total_bytes, now)
+        if now >= before + TRAFFIC_WINDOW_S:
+            self._traffic_bps = round(8 * max(0, total_bytes - before_bytes) / (now - before))
+            self._counted = total_bytes, now
 
 
 class RateMeter:
     def __init__(self, budget_bps: float) -> None:
         self._budget_bps = budget_bps
         self.outward, self.inward = Estimate(), Estimate()
-        self._bursts_sent = 0
+        self._bursts_sent = self.results = 0
         self._burst_at = self._paid_until = -math.inf
 
         self._arriving: int | None = None
@@ -71,17 +85,22 @@ class RateMeter:
         if isinstance(message, BurstPart):
             self._note_part(message.burst, stamp_ns, now)
         elif isinstance(message, BurstEnd):
-            return self._close() if message.burst == self._arriving else []
-        elif message.burst == self._bursts_sent & 0xFFFF and message.rate_bps:
+            if message.burst != self._arriving:  # every part was lost
+                self._arriving, self._arrived, self._close_at = message.burst, 0, now
+            return self._close()
+        elif message.burst == self._bursts_sent & 0xFFFF:
             self._note_result(message.rate_bps, now)
         return []
 
     def _interval_s(self) -> float:
-        allowed_bps = min(self._budget_bps, MAX_SHARE * (self.outward.rate_bps or math.inf))
+        allowed_bps = min(
+            self._budget_bps, MAX_SHARE * max(self.outward.rate_bps or 0, SLOWEST_BPS)
+        )
         return max(MIN_INTERVAL_S, BURST_BITS / allowed_bps)
 
     def _note_result(self, sample_bps: int, now: float) -> None:
         self.outward.add(sample_bps)
+        self.results += 1
         if not self.outward.is_settled:  # a new link's first samples are outside the budget
             self._burst_at = self._paid_until = now + RECHECK_S
             return
@@ -104,7 +123,9 @@ class RateMeter:
             return []
         self._close_at = math.inf
         spread_ns = self._last_ns - self._first_ns
-        bits = (self._arrived - 1) * bits_on_air(BurstPart)
-        rate_bps = bits * 10**9 // max(spread_ns, MIN_SPREAD_NS) if spread_ns >= 0 else 0
+        if spread_ns < 0 and self._arrived:  # the wall clock has stepped
+            return []
+        bits = max(0, self._arrived - 1) * bits_on_air(BurstPart)
+        rate_bps = bits * 10**9 // max(spread_ns, MIN_SPREAD_NS)
         self.inward.add(rate_bps)
         return [BurstResult(self._arriving, self._arrived, rate_bps)]

@@ -1,46 +1,87 @@
-"""Builds a router's media, peers and routes from its config."""
+"""Builds a router's media, and its side of RITP, from its config."""
 
+import asyncio
+from collections.abc import Callable
 from typing import Any
 
+from trainrouterd.addressing import tag_of, train_id
 from trainrouterd.config.models import Config
-from trainrouterd.fastpath.core import Pipeline, Routes
-from trainrouterd.fastpath.tables import span_of
-from trainrouterd.ritp.caller import Caller
-from trainrouterd.ritp.classes import classifier
+from trainrouterd.errors import UserError
+from trainrouterd.fastpath.core import Pipeline, Ritp
+from trainrouterd.position.tracker import Position
+from trainrouterd.ritp import classes
+from trainrouterd.ritp.caller import CallingMedium
+from trainrouterd.ritp.holding import HoldingTable
 from trainrouterd.ritp.listener import Listener
-from trainrouterd.ritp.medium import Medium, Station
-from trainrouterd.ritp.peer import Peer, describe_unlinked
+from trainrouterd.ritp.medium import Medium
+from trainrouterd.ritp.network import Network
+from trainrouterd.ritp.power import follow_sections
+from trainrouterd.ritp.station import Station
+from trainrouterd.ritp.train import Train
 from trainrouterd.trust.certificates import Identity
 from trainrouterd.trust.handshake import Party
 
+MAX_ROWS_ASKED = 1000
+
 
 class RitpService:
-    def __init__(self, config: Config, identity: Identity, pipeline: Pipeline) -> None:
-        station = Station(config, pipeline, Party(identity))
-        self.media: list[Medium]
-        if config.formation:
-            ground = Peer(pipeline, config.name, config.formation.plan)
-            self._peers = [ground]
-            self.media = [Caller(station, name, ground) for name in config.media]
-            routes = [(span_of(network), ground.tunnel) for network in config.ritp.routes]
-        else:
-            peers = {name: Peer(pipeline, config.name, None) for name in config.blocks}
-            self._peers = list(peers.values())
-            self.media = [Listener(station, name, peers) for name in config.media]
-            routes = [(span_of(block), peers[name].tunnel) for name, block in config.blocks.items()]
-        pipeline.set_routes(Routes(routes))
-        pipeline.set_classifier(classifier(config.classes.values()))
+    def __init__(
+        self,
+        config: Config,
+        identity: Identity,
+        pipeline: Pipeline,
+        position: Callable[[], Position | None],
+    ) -> None:
+        own_id = train_id(config.formation.name) if config.formation else tag_of(config.name)
+        pipeline.ritp = ritp = Ritp(pipeline, own_id, config.ritp.mtu, bool(config.formation))
+        ritp.classifier = classes.classifier(config.classes.values())
+        self._station = station = Station(config, pipeline, ritp, Party(identity))
+        self._table = table = HoldingTable(config.state_dir)
+        work = [table.keep_writing()]
+
+        self.control = (
+            Train(station, table, position) if config.formation else Network(station, table)
+        )
+        self.media: list[Medium] = []
+        for name, settings in config.media.items():
+            if isinstance(self.control, Network) and settings.listen:
+                self.media.append(Listener(station, name, self.control))
+            else:
+                self.media.append(CallingMedium(station, name, self.control))
+            if isinstance(self.control, Train) and settings.up:
+                work.append(follow_sections(name, settings, self.control))
+        if isinstance(self.control, Train):
+            work.append(self.control.recall_runs())
+        self._tasks = [asyncio.create_task(each) for each in work]
+        asyncio.get_running_loop().add_reader(pipeline.pacer.fd, pipeline.pace)
 
     def close(self) -> None:
-        for peer in self._peers:
+        asyncio.get_running_loop().remove_reader(self._station.pipeline.pacer.fd)
+        for task in self._tasks:
+            task.cancel()
+        for peer in self.control.peers.values():
             peer.close()
+        if isinstance(self.control, Train):
+            self.control.close()
+        self._table.close()
 
-    def describe(self) -> list[dict[str, Any]]:
-        rows = [row for peer in self._peers for row in peer.describe()]
-        for medium in self.media:
-            if isinstance(medium, Caller):
-                row = next((row for row in rows if row["medium"] == medium.name), None)
-                if row is None:
-                    rows.append(row := describe_unlinked(medium.name, str(medium.remote)))
-                row["problem"] = medium.problem
-        return rows
+    def links(self) -> list[dict[str, Any]]:
+        keepers = (k for peer in self.control.peers.values() for k in peer.keepers.values())
+        rows = [keeper.describe() for keeper in keepers if not keeper.terms.calling]
+        rows += [row for m in self.media if isinstance(m, CallingMedium) for row in m.describe()]
+        return sorted(rows, key=lambda row: (row["medium"], row["peer"] or ""))
+
+    def classes(self) -> list[dict[str, Any]]:
+        return classes.describe(self._station.config.classes, self._station.ritp)
+
+    async def holding_table(self, request: dict[str, Any]) -> list[dict[str, Any]]:
+        count, before = request.get("rows", 10), request.get("before", 1)
+        if not (
+            type(count) is type(before) is int
+            and 0 < count <= MAX_ROWS_ASKED
+            and 0 < before < 1 << 63
+        ):
+            raise UserError(f"rows is a number up to {MAX_ROWS_ASKED}, and before is a row's id")
+        if "before" in request:
+            return [row._asdict() for row in await self._table.page(before, count)]
+        return [row._asdict() for row in await self._table.newest_of_each(count)]

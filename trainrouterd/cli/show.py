@@ -1,0 +1,64 @@
+"""`trainrouterctl show`."""
+
+import csv
+import json
+import sys
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import click
+
+from trainrouterd.api.client import answers, ask
+
+TOPICS = ("links", "media", "classes", "routes", "formation", "position", "limits", "drops")
+PAGE_ROWS = 200  # small, so that an export never holds the daemon's packets up
+CSV_COLUMNS = (
+    *("time", "peer", "medium", "rate_bps", "loss", "rate_in_bps", "loss_in", "datagrams"),
+    *("line", "post_m", "direction"),
+)
+
+
+@click.command()
+@click.argument("topic", type=click.Choice(TOPICS))
+@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
+@click.option("--follow", is_flag=True, help="For formation: print it again at each change.")
+@click.option("--rows", type=click.IntRange(1, 1000), default=10, help="For media: of each link.")
+@click.option("--csv", "as_csv", is_flag=True, help="For media: export the whole table.")
+@click.pass_obj
+def show(socket: Path, topic: str, as_json: bool, follow: bool, rows: int, as_csv: bool) -> None:
+    """Show what the daemon knows about a topic."""
+    if as_csv:
+        if topic != "media" or as_json:
+            raise click.UsageError("--csv goes with `show media`, and not with --json")
+        _export(socket)
+        return
+    request = {"show": topic, "rows": rows}
+    for result in answers(socket, {"follow": topic}) if follow else [ask(socket, request)]:
+        if as_json:
+            click.echo(json.dumps(result, indent=None if follow else 2, ensure_ascii=False))
+        else:
+            from trainrouterd.cli import views
+
+            views.show(topic, result)
+
+
+def _all_rows(socket: Path) -> Iterator[dict[str, Any]]:
+    before = sys.maxsize
+    while page := ask(socket, {"show": "media", "before": before, "rows": PAGE_ROWS}):
+        yield from page
+        before = page[-1]["id"]
+
+
+def _export(socket: Path) -> None:
+    writer = csv.writer(sys.stdout)
+    writer.writerow(CSV_COLUMNS)
+    for row in _all_rows(socket):
+        row["time"] = datetime.fromtimestamp(row["time"], UTC).isoformat(timespec="milliseconds")
+        writer.writerow(_as_text(row[column]) for column in CSV_COLUMNS)
+
+
+def _as_text(cell: object) -> object:
+    """A spreadsheet would run a name that starts like a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell

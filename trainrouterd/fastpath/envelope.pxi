@@ -1,0 +1,122 @@
+# What an RITP packet carries from end to end. docs/wire-formats.md gives the layout.
+
+cdef extern from *:
+    int leading_zeros "__builtin_clz" (uint32_t bits) nogil
+
+cdef enum:
+    # In a session's sealed text. The kind's low bits are flags.
+    RITP_AT_FLAGS = 4
+    RITP_AT_CLASS = 5
+    RITP_AT_HOPS = 6  # and the priority, in the top three bits
+    RITP_AT_LIFETIME = 7
+    RITP_AT_ORIGIN = 8
+    RITP_AT_DESTINATION = 12
+    RITP_AT_NUMBER = 16
+    RITP_HEADER = 24
+    EXIT_AT_ROUTER = 24
+    EXIT_AT_MEDIUM = 28
+    EXIT_LENGTH = 8
+
+    RITP_PACKET = 0x80  # a lower kind is a control message, for Python
+    RITP_HAS_EXIT = 0x20
+    RITP_CONFIRMS = 0x10
+    RITP_WANTS_CONFIRMATION = 0x08
+    RITP_CHECKSUM_PENDING = 0x04
+    RITP_POLICY = 0x03
+
+    PRIORITY_SHIFT = 5
+    MAX_HOPS = 31
+    BY_ADDRESS = 0  # the destination that a train gives; the first router looks the address up
+    NS_PER_MS = 1000000
+    MAX_LIFETIME_MS = 31 << 14
+
+
+# The last hop toward a train: which router is to send it, on which medium.
+cdef struct Exit:
+    uint32_t router  # 0 for none
+    uint32_t medium
+
+
+cdef struct Envelope:
+    uint32_t origin, destination
+    uint64_t number
+    Exit exit
+    int64_t expires_ns  # 0 for never
+    Policy policy
+    uint8_t traffic_class, priority, hops_left
+    bint wants_confirmation
+    bint confirms  # the body is a list of reception numbers, not a packet
+
+
+cdef inline bint has_expired(const Envelope* envelope, int64_t now_ns) noexcept nogil:
+    return 0 < envelope.expires_ns <= now_ns
+
+
+cdef inline uint32_t envelope_length(const Envelope* envelope) noexcept nogil:
+    return RITP_HEADER + (EXIT_LENGTH if envelope.exit.router else 0)
+
+
+cdef inline uint8_t encode_lifetime(int64_t left_ns) noexcept nogil:
+    """Milliseconds, rounded down to a float with four bits each of exponent and mantissa."""
+    cdef uint32_t ms = <uint32_t>max(1, min(left_ns // NS_PER_MS, <int64_t>MAX_LIFETIME_MS))
+    cdef int shift = max(0, 27 - leading_zeros(ms))
+    return <uint8_t>((shift << 4) + (ms >> shift))
+
+
+cdef inline int64_t decode_lifetime(uint8_t code) noexcept nogil:
+    cdef int shift = max(0, (code >> 4) - 1)
+    return (<int64_t>(code - (shift << 4)) << shift) * NS_PER_MS
+
+
+cdef inline void write_envelope(
+    uint8_t* text, const Envelope* envelope, const Packet* packet, int64_t now_ns
+) noexcept nogil:
+    text[RITP_AT_FLAGS] = (
+        RITP_PACKET
+        | <int>envelope.policy
+        | (RITP_HAS_EXIT if envelope.exit.router else 0)
+        | (RITP_CONFIRMS if envelope.confirms else 0)
+        | (RITP_WANTS_CONFIRMATION if envelope.wants_confirmation else 0)
+        | (RITP_CHECKSUM_PENDING if packet.checksum_pending else 0)
+    )
+    text[RITP_AT_CLASS] = envelope.traffic_class
+    text[RITP_AT_HOPS] = envelope.priority << PRIORITY_SHIFT | envelope.hops_left
+    text[RITP_AT_LIFETIME] = 0
+    if envelope.expires_ns:
+        text[RITP_AT_LIFETIME] = encode_lifetime(envelope.expires_ns - now_ns)
+    store32(text + RITP_AT_ORIGIN, envelope.origin)
+    store32(text + RITP_AT_DESTINATION, envelope.destination)
+    store64(text + RITP_AT_NUMBER, envelope.number)
+    if envelope.exit.router:
+        store32(text + EXIT_AT_ROUTER, envelope.exit.router)
+        store32(text + EXIT_AT_MEDIUM, envelope.exit.medium)
+    memcpy(text + envelope_length(envelope), packet.ip, packet.length)
+
+
+cdef inline Drop read_envelope(
+    uint8_t* text, uint32_t length, Envelope* envelope, Packet* packet, int64_t now_ns
+) noexcept nogil:
+    """A confirmation's body is given as a `Packet` too, of which only the bytes may be used."""
+    cdef uint8_t flags = text[RITP_AT_FLAGS]
+    cdef uint32_t header = RITP_HEADER + (EXIT_LENGTH if flags & RITP_HAS_EXIT else 0)
+    if not header <= length <= header + MAX_TUNNEL_MTU or text[RITP_AT_CLASS] >= MAX_CLASSES:
+        return MALFORMED
+    envelope.policy = <Policy>(flags & RITP_POLICY)
+    envelope.confirms = flags & RITP_CONFIRMS
+    envelope.wants_confirmation = flags & RITP_WANTS_CONFIRMATION
+    envelope.traffic_class = text[RITP_AT_CLASS]
+    envelope.priority = text[RITP_AT_HOPS] >> PRIORITY_SHIFT
+    envelope.hops_left = text[RITP_AT_HOPS] & MAX_HOPS
+    envelope.expires_ns = 0
+    if text[RITP_AT_LIFETIME]:
+        envelope.expires_ns = now_ns + decode_lifetime(text[RITP_AT_LIFETIME])
+    envelope.origin = load32(text + RITP_AT_ORIGIN)
+    envelope.destination = load32(text + RITP_AT_DESTINATION)
+    envelope.number = load64(text + RITP_AT_NUMBER)
+    envelope.exit = Exit(0, 0)
+    if flags & RITP_HAS_EXIT:
+        envelope.exit = Exit(load32(text + EXIT_AT_ROUTER), load32(text + EXIT_AT_MEDIUM))
+    if envelope.confirms:
+        packet[0] = Packet(text + header, length - header, 0, False)
+        return PASS
+    return parse(packet, text + header, length - header, flags & RITP_CHECKSUM_PENDING)

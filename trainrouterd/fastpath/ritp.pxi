@@ -1,0 +1,226 @@
+# RITP from end to end: sending, relaying, and arriving.
+#
+# - A train's router only sends and receives. Wayside and ground routers also relay.
+# - The first router checks a train's origin and source address. Relays trust each other.
+# - A relay never sends a packet back to the router that it came from, and makes no copies except
+#   toward a train, so they cannot multiply along a line.
+
+cdef enum:
+    SPARE_BPS = 1000000  # for each class: enough for messages, and no flood for a narrow medium
+    SPARE_BURST_BITS = 200000
+
+
+@cython.final
+cdef class Ritp:
+    cdef uint32_t own_id
+    cdef readonly uint32_t mtu
+    cdef public Classifier classifier
+    cdef Routes by_address, by_id
+    cdef bint on_train
+    cdef Mapping outward, inward  # a train's, once it has been told its block
+    cdef Origins origins
+    cdef Resender resender
+    cdef Rate spare_rate
+
+    cdef uint32_t confirming  # the origin that `confirmations` are for
+    cdef uint8_t confirmations[CONFIRMATIONS * CONFIRMATION_LENGTH]
+    cdef uint32_t confirmations_length
+
+    def __cinit__(self, Pipeline pipeline not None, uint32_t own_id, uint32_t mtu, bint on_train):
+        if not MIN_MTU <= mtu <= MAX_TUNNEL_MTU:
+            raise ValueError("the MTU is out of range")
+        self.own_id, self.mtu, self.on_train = own_id, mtu, on_train
+        self.classifier = Classifier([tables.Treatment(BEST_RATE)], [])
+        self.by_address = self.by_id = Routes([])
+        self.origins, self.resender = Origins(), Resender(pipeline.pacer, pipeline.drops)
+        self.spare_rate = Rate(<double>SPARE_BPS, <double>SPARE_BURST_BITS, True)
+
+    def set_routes(self, Routes by_address not None, Routes by_id not None):
+        self.by_address, self.by_id = by_address, by_id
+
+    def set_block(self, Mapping outward not None, Mapping inward not None):
+        self.outward, self.inward = outward, inward
+
+    def tally(self, uint8_t traffic_class):
+        return self.resender.tallies[traffic_class % MAX_CLASSES]
+
+    # Sending
+
+    cdef Drop send(self, Packet* packet, int64_t now_ns) noexcept nogil:
+        """Send a packet on, using it up. If an ICMP error is due, it is still untouched."""
+        cdef PyObject* tunnel = self.by_address.find(destination_of(packet))
+        if tunnel == NULL or (<Tunnel>tunnel).destination == self.own_id:
+            return NO_ROUTE
+        if self.on_train and self.outward is None:
+            return NO_MEDIUM
+        return self.send_through(<Tunnel>tunnel, packet, now_ns)
+
+    cdef Drop send_through(self, Tunnel tunnel, Packet* packet, int64_t now_ns) noexcept nogil:
+        cdef uint8_t traffic_class = self.classifier.class_of(packet)
+        cdef Treatment* treatment = &self.classifier.treatments[traffic_class]
+        cdef Stream* stream = &tunnel.streams[traffic_class]
+        cdef Ways* chosen = &tunnel.by_policy[<int>treatment.policy]
+        cdef ClassTally* tally = &self.resender.tallies[traffic_class]
+        cdef Way* allowed[MAX_WAYS]
+        cdef uint32_t count, index
+        cdef Envelope envelope
+        cdef Pieces pieces
+        cdef Packet piece
+        if not chosen.count and not treatment.resent:
+            return NO_MEDIUM
+        if too_big(packet, self.mtu):
+            return TOO_BIG
+        if self.on_train and not self.outward.covers(source_of(packet)):
+            return OUT_OF_RANGE
+        # Limits name a source as this router's LAN knows it, so they come before the rewrite.
+        count = self.allow(chosen, stream, packet, allowed, now_ns)
+        if chosen.count and not count:
+            return PASS
+        if self.on_train and rewrite(packet, self.outward):
+            return OUT_OF_RANGE
+
+        self.address(&envelope, tunnel.destination, treatment.policy, treatment.priority)
+        envelope.traffic_class = traffic_class
+        envelope.wants_confirmation = treatment.resent
+        envelope.expires_ns = now_ns + treatment.lifetime_ns if treatment.lifetime_ns else 0
+        clamp_mss(packet, self.mtu)
+        open_pieces(&pieces, packet, self.mtu)
+        while next_piece(&pieces, &piece):
+            stream.number += 1
+            envelope.number = stream.number
+            for index in range(count):
+                send_by(allowed[index], &envelope, &piece, now_ns)
+            tally.sent += 1
+            tally.copies += count
+            if treatment.resent:
+                self.resender.keep(tunnel, &envelope, &piece, now_ns)
+        return PASS
+
+    cdef inline void address(
+        self, Envelope* envelope, uint32_t destination, Policy policy, uint8_t priority
+    ) noexcept nogil:
+        memset(envelope, 0, sizeof(Envelope))
+        envelope.origin, envelope.destination = self.own_id, destination
+        envelope.policy, envelope.priority, envelope.hops_left = policy, priority, MAX_HOPS
+
+    cdef inline uint32_t allow(
+        self, Ways* ways, Stream* stream, const Packet* packet, Way** allowed, int64_t now_ns
+    ) noexcept nogil:
+        """List the ways that this packet may take, and return how many there are."""
+        cdef uint32_t index, count = 0
+        for index in range(ways.count):
+            if index >= ways.firm and not take_tokens(
+                &stream.spare_copies, &self.spare_rate, 8.0 * packet.length, now_ns
+            ):
+                break
+            if (<Link>ways.ways[index].link).allows(packet, now_ns):
+                allowed[count] = &ways.ways[index]
+                count += 1
+        return count
+
+    # Receiving
+
+    cdef Drop receive(
+        self, Link link, uint8_t* text, uint32_t length, Packet* packet, bint* ours, int64_t now_ns
+    ) noexcept nogil:
+        """Deal with an opened datagram. If it gives a packet for this router, set `ours`."""
+        cdef Envelope envelope
+        cdef PyObject* tunnel
+        cdef Drop reason = read_envelope(text, length, &envelope, packet, now_ns)
+        ours[0] = False
+        if not reason and link.to_train:
+            reason = self.check_train(link, &envelope, packet)
+        if reason:
+            return reason
+        if envelope.destination != self.own_id:
+            return MISADDRESSED if self.on_train else self.relay(link, &envelope, packet, now_ns)
+        if envelope.confirms:
+            tunnel = self.by_id.find(envelope.origin)
+            if tunnel != NULL:
+                self.resender.confirm(<Tunnel>tunnel, packet, now_ns)
+            return PASS
+
+        reason = self.origins.keep_first(&envelope, now_ns)
+        if envelope.wants_confirmation and reason in (PASS, DUPLICATE):
+            self.confirm(&envelope, now_ns)
+        if not reason and self.on_train:
+            if self.inward is None or not self.inward.covers(destination_of(packet)):
+                return MISADDRESSED
+            reason = rewrite(packet, self.inward)
+        ours[0] = reason == PASS
+        return reason
+
+    cdef Drop check_train(self, Link link, Envelope* envelope, Packet* packet) noexcept nogil:
+        """A train speaks only for itself, and its packets go where their address says."""
+        cdef PyObject* tunnel
+        if envelope.origin != link.peer_id or envelope.exit.router:
+            return SPOOFED_SOURCE
+        if envelope.confirms:
+            return PASS
+        if not link.first <= source_of(packet) <= link.last:
+            return SPOOFED_SOURCE
+        tunnel = self.by_address.find(destination_of(packet))
+        if tunnel == NULL:
+            return NO_ROUTE
+        envelope.destination = (<Tunnel>tunnel).destination
+        return PASS
+
+    cdef Drop relay(
+        self, Link came_by, Envelope* envelope, Packet* packet, int64_t now_ns
+    ) noexcept nogil:
+        cdef bint by_exit = envelope.exit.router not in (0, self.own_id)
+        cdef uint32_t toward = envelope.exit.router if by_exit else envelope.destination
+        cdef PyObject* tunnel = self.by_id.find(toward)
+        cdef Ways ways
+        cdef uint32_t index
+        if not envelope.hops_left:
+            return HOP_LIMIT
+        if tunnel == NULL:
+            return NO_ROUTE
+        envelope.hops_left -= 1
+
+        ways = (<Tunnel>tunnel).by_policy[<int>envelope.policy]
+        if envelope.exit.router == self.own_id:
+            ways.ways[0] = Way((<Tunnel>tunnel).direct_link(envelope.exit.medium), Exit(0, 0))
+            ways.count = ways.ways[0].link != NULL
+            envelope.exit.router = 0
+        else:
+            ways.count = min(ways.count, ways.firm if (<Tunnel>tunnel).to_train else 1U)
+        for index in range(ways.count):
+            if (<Link>ways.ways[index].link).peer_id == came_by.peer_id:
+                came_by.drops.note(WRONG_WAY)
+            elif envelope.confirms or (<Link>ways.ways[index].link).allows(packet, now_ns):
+                send_by(&ways.ways[index], envelope, packet, now_ns)
+        return PASS if ways.count else NO_MEDIUM
+
+    # Confirming
+
+    cdef inline void confirm(self, const Envelope* envelope, int64_t now_ns) noexcept nogil:
+        cdef uint8_t* entry
+        cdef bint full = self.confirmations_length == sizeof(self.confirmations)
+        if full or envelope.origin != self.confirming:
+            self.flush(now_ns)
+        entry = self.confirmations + self.confirmations_length
+        entry[0] = envelope.traffic_class
+        store64(entry + 1, envelope.number)
+        self.confirming = envelope.origin
+        self.confirmations_length += CONFIRMATION_LENGTH
+
+    cdef void flush(self, int64_t now_ns) noexcept nogil:
+        """Send the confirmations of this cycle in one message, by the way that loses least."""
+        cdef Packet body = Packet(&self.confirmations[0], self.confirmations_length, 0, False)
+        cdef PyObject* tunnel
+        cdef Envelope envelope
+        cdef Ways* ways
+        cdef uint32_t index
+        if not body.length:
+            return
+        self.confirmations_length = 0
+        tunnel = self.by_id.find(self.confirming)
+        if tunnel == NULL:
+            return
+        self.address(&envelope, self.confirming, LEAST_LOSS, 0)
+        envelope.confirms = True
+        ways = &(<Tunnel>tunnel).by_policy[<int>LEAST_LOSS]
+        for index in range(ways.count):
+            send_by(&ways.ways[index], &envelope, &body, now_ns)

@@ -1,0 +1,112 @@
+"""What routers tell the whole network about themselves, and how it spreads. No I/O, and no clock.
+
+A wayside or ground router advertises its neighbours and networks. A train advertises its view: the
+routers and media by which it wants to be reached. Each advert replaces its subject's last one.
+
+There is no clock to order adverts across a restart. Instead a router that holds a later advert
+sends it back, and its subject then numbers the next one above it, as in OSPF.
+"""
+
+import math
+from ipaddress import IPv4Network
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from trainrouterd.addressing import tag_of, train_id
+from trainrouterd.config.models import Name
+
+MAX_ADVERTS = 20_000
+MAX_SERIAL = 0xFFFFFFFF
+OUTRANK_INTERVAL_S = 1.0  # two routers with one name must not race
+MIN_RESEND_S = 0.03
+MAX_RESEND_S = 2.0
+
+Use = Literal["duplicate", "rate", "loss", "cost"]
+Exit = tuple[Name, Name]
+"""A router, and the medium on which it reaches the train."""
+Exits = Annotated[tuple[Exit, ...], Field(max_length=8)]
+
+
+class Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Router(Frozen):
+    name: Name
+    is_ground: bool
+    neighbours: dict[Name, Annotated[int, Field(ge=1, le=1_000_000)]]
+    """The cost of the link to each."""
+    serves: tuple[IPv4Network, ...]
+
+
+class View(Frozen):
+    formation: Name
+    firm: dict[Use, Exits]
+    spare: dict[Use, Exits] = {}
+
+
+class Advert(Frozen):
+    serial: Annotated[int, Field(ge=0, le=MAX_SERIAL)]
+    incarnation: int
+    about: Router | View
+
+    @property
+    def subject(self) -> int:
+        about = self.about
+        return tag_of(about.name) if isinstance(about, Router) else train_id(about.formation)
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        return self.serial, self.incarnation
+
+
+class Author:
+    """Numbers this router's own adverts."""
+
+    def __init__(self, incarnation: int) -> None:
+        self._incarnation = incarnation
+        self.advert: Advert | None = None
+        self._serial = 0
+        self._outranked = False
+        self._outranked_at = -math.inf
+
+    def hear(self, advert: Advert) -> None:
+        """Take an advert about ourselves, which may be from before a restart."""
+        if not self.advert or advert.rank > self.advert.rank:
+            self._serial, self._outranked = max(self._serial, advert.serial), True
+
+    def say(self, about: Router | View, now: float) -> Advert | None:
+        """A new advert, if one is needed."""
+        if self._outranked and now >= self._outranked_at + OUTRANK_INTERVAL_S:
+            self._outranked, self._outranked_at = False, now
+        elif self.advert and self.advert.about == about:
+            return None
+        self._serial = min(self._serial + 1, MAX_SERIAL)
+        self.advert = Advert(serial=self._serial, incarnation=self._incarnation, about=about)
+        return self.advert
+
+
+class Courier:
+    """Repeats adverts on one link until the peer has them."""
+
+    def __init__(self) -> None:
+        self._owed: dict[int, tuple[Advert, float, int]] = {}
+
+    def owe(self, advert: Advert) -> None:
+        self._owed[advert.subject] = advert, -math.inf, 0
+
+    def settle(self, subject: int, serial: int) -> None:
+        if subject in self._owed and self._owed[subject][0].serial == serial:
+            del self._owed[subject]
+
+    @property
+    def deadline(self) -> float:
+        return min((due for _, due, _ in self._owed.values()), default=math.inf)
+
+    def tick(self, round_trip_s: float, now: float) -> list[Advert]:
+        due = [(advert, tries) for advert, time, tries in self._owed.values() if now >= time]
+        for advert, tries in due:
+            wait_s = min(max(MIN_RESEND_S, 1.5 * round_trip_s) * (tries + 1), MAX_RESEND_S)
+            self._owed[advert.subject] = advert, now + wait_s, tries + 1
+        return [advert for advert, _ in due]

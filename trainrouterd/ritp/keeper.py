@@ -1,0 +1,183 @@
+"""Keeps one link: joins its monitor to the fast path and the clock, and renews its sessions.
+
+When keys are renewed, the old session goes on receiving for a while, so nothing in flight is lost.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from time import monotonic
+from typing import Any, Literal, Protocol
+
+from trainrouterd.fastpath.core import Drop, Link, Pipeline, Session
+from trainrouterd.ritp import messages
+from trainrouterd.ritp.adverts import Advert
+from trainrouterd.ritp.liveness import BUSY_INTERVAL_S
+from trainrouterd.ritp.messages import Message
+from trainrouterd.ritp.monitor import Monitor
+from trainrouterd.ritp.selection import Candidate, Key
+from trainrouterd.system.alarm import Alarm
+
+OVERLAP_S = 10.0
+FIRST_WAIT_S = 1.0  # the caller speaks first: until it does, it may not have the keys
+MEASURED_SHARE = 0.85
+MIN_SHAPE_BPS = 100_000  # when it follows the measured rate
+TOTALS = ("packets_sent", "packets_received", "bytes_sent", "bytes_received")
+
+NewSession = Callable[[Link], Session]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """How this end is to treat a link."""
+
+    key: Key
+    calling: bool
+    metered: bool
+    probe_budget_bps: float
+    shape: float | Literal["measured"] | None
+    cost: float
+
+
+class Owner(Protocol):
+    def review(self) -> None: ...
+    def hear(self, keeper: "Keeper", advert: Advert) -> None: ...
+
+
+class Keeper:
+    def __init__(
+        self, pipeline: Pipeline, terms: Terms, link: Link, session: NewSession, owner: Owner
+    ) -> None:
+        self._pipeline, self._owner = pipeline, owner
+        self.terms, self.link = terms, link
+        self._alarm, self._overlap = Alarm(self.tick), Alarm(self._drop_spare)
+        self._spare: Session | None = None  # the next session or the last one, receiving only
+        self._spare_is_next = False
+        self._earlier: Counter[str] = Counter()
+        self.session = link.session = self._opened(session(link))
+        self.keyed_at = now = monotonic()
+        self.monitor = Monitor(terms.metered, terms.probe_budget_bps, self.session, now)
+        self.uses: set[str] = set()
+        """The policies that have chosen it."""
+        self._shape()
+        self._alarm.set(now if terms.calling else now + FIRST_WAIT_S)
+
+    @property
+    def confirmed(self) -> bool:
+        return self.monitor.liveness.confirmed
+
+    def candidate(self, now: float, *, inward: bool = False) -> Candidate:
+        return self.monitor.candidate(self.terms.key, self.terms.cost, now, inward=inward)
+
+    def renew(self, session: NewSession) -> None:
+        """Take new keys. A listener waits until the caller uses them."""
+        self._drop_spare()
+        self._spare, self._spare_is_next = self._opened(session(self.link)), True
+        self._overlap.set(monotonic() + OVERLAP_S)
+        if self.terms.calling:
+            self._switch()
+
+    def tell(self, advert: Advert) -> None:
+        self.monitor.courier.owe(advert)
+        self.wake()
+
+    def wake(self) -> None:
+        """Something other than this link has given its monitor a reason to speak."""
+        if self.confirmed:
+            self._alarm.set(self.monitor.deadline)
+
+    def close(self) -> None:
+        self._alarm.cancel()
+        self._drop_spare()
+        self._release(self.session)
+        self.link.session = None
+
+    def _opened(self, session: Session) -> Session:
+        session.on_control = partial(self._receive, session)
+        session.on_news = self.tick
+        self._pipeline.sessions.add(session)
+        return session
+
+    def _release(self, session: Session) -> None:
+        self._pipeline.sessions.remove(session)
+        session.on_control = session.on_news = None
+        self._earlier.update({name: getattr(session, name) for name in TOTALS})
+
+    def _drop_spare(self) -> None:
+        self._overlap.cancel()
+        if self._spare:
+            self._release(self._spare)
+            self._spare = None
+
+    def _switch(self) -> None:
+        assert self._spare
+        self.session, self._spare, self._spare_is_next = self._spare, self.session, False
+        self.link.session = self.session
+        self.keyed_at = monotonic()
+        self._overlap.set(self.keyed_at + OVERLAP_S)
+        self.monitor.liveness.restart(self.session)
+        self.tick()
+
+    def _receive(self, session: Session, data: bytes, stamp_ns: int) -> None:
+        if session is self._spare and self._spare_is_next:
+            self._switch()
+        message = messages.decode(data)
+        if message is None:
+            self._pipeline.drops.count(Drop.BAD_CONTROL)
+        elif session is self.link.session:
+            self._send(self.monitor.receive(message, stamp_ns, monotonic()))
+            if isinstance(message, Advert):
+                self._owner.hear(self, message)
+            if not isinstance(message, messages.BurstPart):
+                self.tick()
+
+    def tick(self) -> None:
+        if not self.link.session:
+            return  # closed by an earlier event of the same batch
+        now = monotonic()
+        self._send(self.monitor.tick(now))
+        deadline = self.monitor.deadline
+        self._alarm.set(deadline)
+        self.session.watching_traffic = deadline > now + 2 * BUSY_INTERVAL_S
+        self.session.watching_gaps = not self.monitor.liveness.has_gap_to_report
+        if self.terms.shape == "measured":
+            self._shape()
+        self._owner.review()
+
+    def _send(self, outgoing: list[Message]) -> None:
+        for message in outgoing:
+            self.session.send_control(messages.encode(message))
+
+    def _shape(self) -> None:
+        shape, measured_bps = self.terms.shape, self.monitor.rates.outward.rate_bps
+        if shape != "measured":
+            self.link.shape(shape or 0)
+        elif measured_bps is not None:
+            self.link.shape(max(MIN_SHAPE_BPS, MEASURED_SHARE * measured_bps))
+
+    def describe(self) -> dict[str, Any]:
+        liveness, rates = self.monitor.liveness, self.monitor.rates
+        state = "returning" if self.candidate(monotonic()).returning else "up"
+        sessions = [self.session, self._spare] if self._spare else [self.session]
+        return {
+            "peer": self.terms.key.router,
+            "medium": self.terms.key.medium,
+            "state": state if self.confirmed else "down",
+            "endpoint": str(self.session.peer_endpoint),
+            "chosen_for": sorted(self.uses),
+            "round_trip_ms": liveness.round_trip_s and round(liveness.round_trip_s * 1000, 2),
+            "rate_out_bps": rates.outward.rate_bps,
+            "rate_in_bps": rates.inward.rate_bps,
+            "loss_out": round(liveness.outward.loss, 4),
+            "loss_in": round(liveness.inward.loss, 4),
+            **{n: self._earlier[n] + sum(getattr(each, n) for each in sessions) for n in TOTALS},
+            "problem": None,
+        }
+
+
+def describe_unlinked(router: str | None, medium: str, endpoint: str) -> dict[str, Any]:
+    """The same fields as `Keeper.describe` gives, for a router that has not answered."""
+    unknown = ("round_trip_ms", "rate_out_bps", "rate_in_bps", "loss_out", "loss_in")
+    known = {"peer": router, "medium": medium, "state": "connecting", "endpoint": endpoint}
+    return known | {"chosen_for": []} | dict.fromkeys(unknown) | dict.fromkeys(TOTALS, 0)

@@ -1,0 +1,116 @@
+"""What lies ahead for each link, from the section table and from earlier runs. No I/O, no clock."""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable, Sequence
+
+from trainrouterd.config.models import Section
+from trainrouterd.config.railway import Direction, spell_post
+from trainrouterd.position.tracker import Position
+from trainrouterd.ritp.holding import Row
+from trainrouterd.ritp.selection import Key
+
+# A moving train leaves a link this long before trouble, and keeps this far from a section's ends.
+AHEAD_S = 0.7
+MARGIN_M = 10.0
+# A section is near, for calling its router and bringing its medium up, from this far away.
+NEAR_S = 20.0
+NEAR_M = 100.0
+
+BIN_M = 5
+MAX_STEP_M = 100  # rows further apart than this are not of one run
+RUNS_KEPT = 2
+BAD_LOSS = 0.03
+BAD_DATAGRAMS = 2
+
+Span = tuple[float, float]
+
+
+def _ahead(position: Position, seconds: float, margin_m: float) -> Span:
+    """The posts that the train covers in this time (both ways, if unknown), and a margin."""
+    run_m, way = (position.speed_mps or 0) * seconds, position.direction or 0
+    return (
+        position.post_m - margin_m - run_m * (way <= 0),
+        position.post_m + margin_m + run_m * (way >= 0),
+    )
+
+
+class Sections:
+    def __init__(self, sections: Iterable[Section]) -> None:
+        self._of_link: dict[Key, list[Section]] = defaultdict(list)
+        for section in sorted(sections, key=lambda section: section.start):
+            self._of_link[Key(section.router, section.medium)].append(section)
+
+    def _on_line(self, key: Key, position: Position) -> list[Section]:
+        return [s for s in self._of_link[key] if s.line in (None, position.line.name)]
+
+    def warning(self, key: Key, position: Position | None) -> str | None:
+        if not position or key not in self._of_link:
+            return None
+        low_m, high_m = _ahead(position, AHEAD_S, MARGIN_M if position.speed_mps else 0)
+        sections = self._on_line(key, position)
+        for section in sections:  # neighbouring sections of one link join up
+            if section.start <= low_m <= section.end:
+                if high_m <= section.end:
+                    return None
+                low_m = section.end
+        for section in sections:
+            if section.start <= position.post_m <= section.end:
+                leaving = (high_m > section.end) == (position.direction is not Direction.UP)
+                return f"section {section.name} {'ends' if leaving else 'has only just begun'}"
+        return "the train is outside its sections"
+
+    def is_near(self, key: Key, position: Position | None, slack: float = 1) -> bool:
+        """Also true wherever the table or the position cannot say otherwise."""
+        if not position or key not in self._of_link:
+            return True
+        low_m, high_m = _ahead(position, NEAR_S * slack, NEAR_M * slack)
+        return any(s.start <= high_m and low_m <= s.end for s in self._on_line(key, position))
+
+    def is_inside(self, key: Key, position: Position | None) -> bool:
+        if not position or key not in self._of_link:
+            return False
+        return any(s.start <= position.post_m <= s.end for s in self._on_line(key, position))
+
+    def links_on(self, medium: str) -> list[Key]:
+        return [key for key in self._of_link if key.medium == medium]
+
+
+class History:
+    """The stretches on which a link did badly, in either of its last two runs through them."""
+
+    def __init__(self) -> None:
+        self._runs: dict[tuple[Key, str, int], deque[bool]] = {}
+        self._last: dict[Key, tuple[str, float, Sequence[int]]] = {}
+
+    def end_run(self) -> None:
+        self._last.clear()
+
+    def add(self, row: Row) -> None:
+        """Take rows in order. Each speaks for the stretch since the link's row before it."""
+        if row.line is None or row.post_m is None:
+            return
+        key = Key(row.peer, row.medium)
+        line, from_m, this_run = self._last.get(key, (row.line, row.post_m, ()))
+        if line != row.line or abs(row.post_m - from_m) > MAX_STEP_M:
+            from_m, this_run = row.post_m, ()
+        bins = _bins((min(from_m, row.post_m), max(from_m, row.post_m)))
+        loss = max(row.loss, row.loss_in)
+        bad = loss == 1 or (loss >= BAD_LOSS and loss * row.datagrams >= BAD_DATAGRAMS - 0.5)
+        for number in bins:
+            runs = self._runs.setdefault((key, row.line, number), deque(maxlen=RUNS_KEPT))
+            runs.append(runs.pop() or bad if number in this_run else bad)
+        self._last[key] = row.line, row.post_m, bins
+
+    def warning(self, key: Key, position: Position | None) -> str | None:
+        if not position or not position.speed_mps:  # at a stand, the probes know best
+            return None
+        this_run = self._last[key][2] if key in self._last else ()
+        for number in _bins(_ahead(position, AHEAD_S, 0)):
+            runs = list(self._runs.get((key, position.line.name, number), ()))
+            if any(runs[:-1] if number in this_run else runs):
+                return f"earlier runs lost packets at {spell_post(number * BIN_M)}"
+        return None
+
+
+def _bins(span: Span) -> range:
+    return range(int(span[0] // BIN_M), int(span[1] // BIN_M) + 1)

@@ -1,0 +1,50 @@
+"""Runs a medium's `up` and `down` commands as its sections near and end."""
+
+import asyncio
+import logging
+from contextlib import suppress
+
+from trainrouterd.config import models
+from trainrouterd.ritp.train import Train
+
+log = logging.getLogger(__name__)
+
+LOOK_S = 0.2
+RETRY_S = 5.0
+COMMAND_S = 30.0
+LEAVING_SLACK = 1.5  # so that standing at the limit does not switch it on and off
+
+
+async def follow_sections(name: str, settings: models.Medium, train: Train) -> None:
+    """With no position, the medium stays up."""
+    links, is_up = train.sections.links_on(name), None
+    while True:
+        position, slack = train.position(), LEAVING_SLACK if is_up else 1
+        wanted = not links or any(train.sections.is_near(key, position, slack) for key in links)
+        if wanted != is_up:
+            command = settings.up if wanted else settings.down
+            if problem := command and await _run(command):
+                log.warning("cannot bring %s %s: %s", name, "up" if wanted else "down", problem)
+                is_up = None
+                await asyncio.sleep(RETRY_S)
+                continue
+            is_up = wanted
+            if command:
+                log.info("brought %s %s", name, "up" if wanted else "down")
+        await asyncio.sleep(LOOK_S)
+
+
+async def _run(command: list[str]) -> str | None:
+    """What went wrong, if anything did. The command's own output goes to our log."""
+    try:
+        process = await asyncio.create_subprocess_exec(*command, stdin=asyncio.subprocess.DEVNULL)
+    except OSError as error:
+        return f"{command[0]}: {error.strerror}"
+    try:
+        code = await asyncio.wait_for(process.wait(), COMMAND_S)
+    except TimeoutError:
+        return f"{command[0]} took over {COMMAND_S:g} s"
+    finally:
+        with suppress(ProcessLookupError):
+            process.kill()
+    return f"{command[0]} exited with {code}" if code else None

@@ -1,0 +1,70 @@
+"""Decides when a link's measurements make a row of the holding table."""
+
+import math
+import time
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+from trainrouterd.position.tracker import Position
+from trainrouterd.ritp.holding import Row
+from trainrouterd.ritp.keeper import Keeper
+
+MOVING_INTERVAL_S = 0.5
+
+
+@dataclass
+class Mark:
+    """How things stood at a link's last row."""
+
+    time: float = -math.inf
+    bursts: int = 0
+    confirmed: bool = False
+    totals: tuple[int, ...] = (0, 0, 0, 0)
+
+
+class Recorder:
+    """A row follows each burst, and a link's going down. A moving train adds two a second."""
+
+    def __init__(self) -> None:
+        self._marks: WeakKeyDictionary[Keeper, Mark] = WeakKeyDictionary()
+
+    def row(self, keeper: Keeper, position: Position | None, now: float) -> Row | None:
+        liveness, rates = keeper.monitor.liveness, keeper.monitor.rates
+        if not rates.results:
+            return None
+        mark = self._marks.get(keeper) or Mark()
+        out, back = liveness.outward, liveness.inward
+        totals = out.ever_sent, out.ever_lost, back.ever_sent, back.ever_lost
+        moved = position and position.speed_mps and now >= mark.time + MOVING_INTERVAL_S
+        if keeper.confirmed:
+            due = rates.results > mark.bursts or (moved and totals != mark.totals)
+        else:
+            due = mark.confirmed or moved
+        if not due:
+            return None
+
+        self._marks[keeper] = Mark(now, rates.results, keeper.confirmed, totals)
+        sent, lost, sent_in, lost_in = (a - b for a, b in zip(totals, mark.totals, strict=True))
+        loss, loss_in = _share(lost, sent), _share(lost_in, sent_in)
+        row = Row(
+            0,
+            time.time(),
+            *keeper.terms.key,
+            rate_bps=rates.outward.rate_bps,
+            loss=loss,
+            rate_in_bps=rates.inward.rate_bps,
+            loss_in=loss_in,
+            datagrams=sent if loss >= loss_in else sent_in,
+        )
+        if not keeper.confirmed:
+            row = row._replace(rate_bps=0, loss=1.0, rate_in_bps=0, loss_in=1.0)
+        if position:
+            direction = str(position.direction) if position.direction else None
+            row = row._replace(
+                line=position.line.name, post_m=round(position.post_m, 1), direction=direction
+            )
+        return row
+
+
+def _share(lost: int, sent: int) -> float:
+    return round(min(1, max(0, lost) / sent), 4) if sent else 0.0

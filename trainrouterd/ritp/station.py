@@ -1,0 +1,28 @@
+"""This router, as all the parts of RITP need it."""
+
+import secrets
+from dataclasses import dataclass, field
+
+from trainrouterd.config.models import Config
+from trainrouterd.fastpath.core import Pipeline, Ritp
+from trainrouterd.trust.handshake import Party
+
+
+@dataclass(frozen=True)
+class Station:
+    config: Config
+    pipeline: Pipeline
+    ritp: Ritp
+    party: Party
+    incarnation: int = field(default_factory=lambda: secrets.randbits(32))
+    """Tells the others that we have restarted."""
+
+    @property
+    def epoch(self) -> int:
+        """The same, as the top of our reception numbers."""
+        return self.incarnation >> 8
+
+    def free_session_number(self) -> int:
+        while not self.pipeline.sessions.is_free(number := secrets.randbits(32)):
+            pass
+        return number

@@ -50,6 +50,7 @@ def test_paths_are_beside_the_file(load, tmp_path):
     assert load(GROUND).trust.ca == tmp_path / "ca.crt"
 
 
+SECTION = '[[sections]]\nname = 4\nrouter = "w4"\nmedium = "wlan"\nstart = "1k"\nend = "0k900m"\n'
 LIMIT = '[[limits]]\nport = "low"\nrate = "5 pps"\n'
 
 
@@ -88,6 +89,12 @@ LIMIT = '[[limits]]\nport = "low"\nrate = "5 pps"\n'
         (CAR + '[multicast]\ntrain = "239.1.1.1"', "8: multicast", 'local.kind = "tap"'),
         (CAR + '[multicast]\ntrain = "10.1.1.1"', "9: multicast.train", "not a multicast group"),
         (CAR + '[multicast]\ntrain = "224.0.0.251"', "9: multicast.train", "never leaves its LAN"),
+        (CAR + '[classes.x]\nlifetime = "1h"', "9: classes.x.lifetime", "1ms to 5min"),
+        (CAR + '[media.x]\nup = "ip link set x up"', "9: media.x.up", "a list of words"),
+        (CAR + SECTION, "8: sections", "add [position]"),
+        (CAR + SECTION, "11: sections.medium", "no such medium"),
+        (CAR + SECTION, "13: sections.end", "higher post"),
+        (GROUND.replace('"ground"', '"wayside"'), "1: ritp.serves", "list the networks"),
         (GROUND + "media.uplink.metered = true", "6: media.uplink.metered", "other end"),
         (
             GROUND + '[blocks]\na = "100.64.0.0/20"\nb = "100.64.4.0/22"',

@@ -9,9 +9,10 @@ from ipaddress import IPv4Network, IPv6Address
 from tests.packets import number
 from trainrouterd.addressing import Plan
 from trainrouterd.fastpath import core
-from trainrouterd.fastpath.tables import Endpoint, span_of
+from trainrouterd.fastpath.tables import ClassRule, Endpoint, Way, span_of
 from trainrouterd.ritp.blocks import translations
 
+CAR, GROUND = 1, 2
 BLOCK = IPv4Network("100.64.0.0/22")
 OFFLOAD = struct.Struct(
     "=BBHHHH"
@@ -33,29 +34,43 @@ class Router:
         self.offloading = offloading
         local = core.LocalPort(core.Drops(), self._tun.fileno(), offloading, offloading)
         self.pipeline = core.Pipeline(local, number(address))
-        self.tunnel = core.Tunnel(own_id)
+        self.ritp = self.pipeline.ritp = core.Ritp(self.pipeline, own_id, 1400, own_id == CAR)
+        self.tunnel = core.Tunnel(0 if own_id == CAR else CAR, epoch=7, to_train=own_id != CAR)
         self.sockets = [open_socket() for _ in range(2)]
         self.air = [open_socket() for _ in range(2)]
-        self.ports, self.sessions = [], []
+        self.ports, self.sessions, self.ways = [], [], []
         for sock in self.sockets:
             self.ports.append(port := core.MediumPort(local_drops := self.pipeline.drops))
             port.fd, port.segmenting = sock.fileno(), offloading
             self.pipeline.add_port(port)
         self.drops = lambda: {name: n for name, n in local_drops.read().items() if n}
 
-    def key(self, medium, send_secret, receive_secret):
-        session = core.Session(
+    def key(self, medium, peer_id, block, send_secret, receive_secret):
+        link = core.Link(self.pipeline, peer_id, medium, block and span_of(block))
+        session = link.session = core.Session(
             number=medium + 1,
             peer_number=medium + 1,
             send_secret=send_secret,
             receive_secret=receive_secret,
             port=self.ports[medium],
-            tunnel=self.tunnel,
+            link=link,
             peer=Endpoint.at(IPv6Address("::1"), self.air[medium].getsockname()[1]),
             roams=True,
         )
         self.pipeline.sessions.add(session)
         self.sessions.append(session)
+        self.ways.append(Way(link))
+
+    def treat(self, *treatments):
+        """Class n is for DSCP n."""
+        rules = [ClassRule(n, dscp=[(n, n)]) for n in range(len(treatments))]
+        self.ritp.classifier = core.Classifier(list(treatments), rules)
+
+    def pace(self, until):
+        """Serve the fast path's timer until a condition holds."""
+        while not until():
+            assert select.select([self.pipeline.pacer.fd], [], [], 10)[0]
+            self.pipeline.pace()
 
     def send(self, *packets, offload=NO_OFFLOAD):
         for packet in packets:
@@ -88,26 +103,30 @@ class Router:
             sock.close()
 
 
-def connect(spaces, car_offloads=True, ground_offloads=True):
+def connect(spaces, car_offloads=True, ground_offloads=True, admitted=BLOCK):
     def open_socket():
         sock = spaces.socket("box", family=socket.AF_INET6)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
         sock.bind(("::1", 0))
         return sock
 
-    car = Router(open_socket, "10.64.1.1", 1, car_offloads)
-    ground = Router(open_socket, "198.51.100.1", 2, ground_offloads)
+    car = Router(open_socket, "10.64.1.1", CAR, car_offloads)
+    ground = Router(open_socket, "198.51.100.1", GROUND, ground_offloads)
     directory = core.Directory(number("10.64.1.1"))
     directory.add_formation(0, 1, [1])
     car.pipeline.set_directory(directory)
-    car.tunnel.meet(2, 1400, span_of(BLOCK), *translations(Plan(), BLOCK))
-    ground.tunnel.meet(1, 1400, span_of(BLOCK), None, None)
-    car.pipeline.set_routes(core.Routes([(span_of(IPv4Network("198.51.100.0/24")), car.tunnel)]))
-    ground.pipeline.set_routes(core.Routes([(span_of(BLOCK), ground.tunnel)]))
+    car.ritp.set_block(*translations(Plan(), BLOCK))
+    everything = 0, 2**32 - 1
+    car.ritp.set_routes(*[core.Routes([(everything, car.tunnel)])] * 2)
+    by_address = core.Routes(
+        [(span_of(BLOCK), ground.tunnel), (everything, core.Tunnel(GROUND, 0))]
+    )
+    ground.ritp.set_routes(by_address, core.Routes([((CAR, CAR), ground.tunnel)]))
     for medium in range(2):
         up, down = os.urandom(core.SECRET_LENGTH), os.urandom(core.SECRET_LENGTH)
-        car.key(medium, up, down)
-        ground.key(medium, down, up)
+        car.key(medium, GROUND, None, up, down)
+        ground.key(medium, CAR, admitted, down, up)
     for router in (car, ground):
-        router.tunnel.choose(core.Policy.BEST_RATE, router.sessions[:1])
+        for policy in core.Policy:
+            router.tunnel.choose(policy, router.ways[: 2 if policy is core.Policy.ALL_MEDIA else 1])
     return car, ground

@@ -1,4 +1,5 @@
 import random
+from ipaddress import IPv4Network
 
 import pytest
 from scapy.layers.inet import ICMP, IP, TCP, IPerror, defragment
@@ -28,7 +29,7 @@ def test_a_packet_is_translated_and_sealed_with_80_bytes_of_overhead(rig):
 
 def test_the_first_copy_is_kept_and_both_links_are_credited(rig):
     car, ground = rig(ground_offloads=False)
-    car.tunnel.choose(Policy.BEST_RATE, car.sessions)
+    car.tunnel.choose(Policy.BEST_RATE, car.ways)
     car.send(*(udp(PC, OFFICE, bytes([n])) for n in range(10)))
     fast, slow = car.on_air(0), car.on_air(1)
     ground.hear(fast[:3] + fast[4:], medium=0)
@@ -84,8 +85,7 @@ def test_the_ground_cannot_pose_as_the_train(rig, source):
 
 
 def test_a_train_cannot_leave_its_block(rig):
-    car, ground = rig()
-    ground.tunnel.meet(1, 1400, (number("100.64.4.0"), number("100.64.7.255")), None, None)
+    car, ground = rig(admitted=IPv4Network("100.64.4.0/22"))
     car.send(udp(PC, OFFICE))
     ground.hear(car.on_air())
     assert (ground.packets(), ground.drops()) == ([], {"spoofed_source": 1})
@@ -119,7 +119,7 @@ def test_the_segment_size_is_clamped(rig, padding, offered, allowed):
 
 def test_a_limit_on_one_medium_leaves_the_other_copy(rig):
     car, _ = rig()
-    car.tunnel.choose(Policy.BEST_RATE, car.sessions)
+    car.tunnel.choose(Policy.BEST_RATE, car.ways)
     car.ports[1].limiter = Limiter([LimitRule((number(PC), number(PC)), 0.001, 2, False)])
     car.send(*[udp(PC, OFFICE)] * 5)
     assert (len(car.on_air(0)), len(car.on_air(1)), car.drops()) == (5, 2, {"over_limit": 3})

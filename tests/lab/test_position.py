@@ -13,6 +13,7 @@ from tests.packets import SHARED_DATA, needs_shared_data
 from tests.position.lines import rmc, segment, sign, write
 from tests.position.test_replay import gpsds_reading
 from trainrouterd.position.fixes import GpsdReader
+from trainrouterd.position.logs import read_log
 
 CAR = {"a": {"cars": [1]}}
 
@@ -113,7 +114,8 @@ def test_a_real_log_through_the_real_gpsd(start, tmp_path):
                 places.add(fix.degrees)
             if places >= expected:
                 break
-    assert places == expected
+    direct = read_log(SHARED_DATA / "gnss" / "bt451.log").fixes
+    assert expected <= places <= {(round(f.degrees[0], 9), round(f.degrees[1], 9)) for f in direct}
     wait_for(lambda: position(lab)["fixes"]["off_line"], "the moving part of the log")
     wait_for(lambda: position(lab)["source"] == "gpsd", "the standing part")
     assert position(lab)["post_m"] == pytest.approx(111.6, abs=1)

@@ -131,8 +131,8 @@ def test_keys_are_renewed_under_traffic_without_loss(lab):
     lab.stop("a1", "a1")
     hasty = (
         "from trainrouterd.ritp import caller; caller.KEY_LIFETIME_S = 0;"
-        "from trainrouterd.ritp.link import Link; renew = Link.renew;"
-        "Link.renew = lambda *a, **k: (print('renewed', flush=True), renew(*a, **k));"
+        "from trainrouterd.ritp.keeper import Keeper; renew = Keeper.renew;"
+        "Keeper.renew = lambda *a, **k: (print('renewed', flush=True), renew(*a, **k));"
         "from trainrouterd.cli.daemon import main; main()"
     )
     lab.start("a1", "a1", sys.executable, "-c", hasty, "--config", lab.folder / "a1.toml")

@@ -30,9 +30,9 @@ class End:
 
     def __init__(self, metered, budget_bps):
         self.sent = self.echoed = self.received = self.highest_received = 0
-        self.packets_sent = self.packets_received = 0
+        self.packets_sent = self.packets_received = self.bytes_received = 0
         self.way = Way()
-        self.monitor = Monitor("radio", metered, budget_bps, self, 0.0)
+        self.monitor = Monitor(metered, budget_bps, self, 0.0)
         self.liveness, self.rates = self.monitor.liveness, self.monitor.rates
         self.changes = []
 
@@ -84,18 +84,19 @@ class Medium:
         way, other = end.way, self.ground if end is self.car else self.car
         for message in outgoing:
             end.sent += 1
-            bits = messages.bits_on_air(type(message)) if message else PACKET_BITS
+            data = message and messages.encode(message)
+            bits = 8 * (messages.SEAL_BYTES + len(data)) if data else PACKET_BITS
             way.bits += bits
             full = way.free_at - self.now > way.queue_s
             if full or self._random.random() < way.loss or type(message) in way.blocked:
                 continue
             way.free_at = max(way.free_at, self.now) + bits / way.rate_bps
             header = end.sent, end.highest_received
-            data = message and messages.encode(message)
             self._at(way.free_at + way.delay_s, self._arrive, other, *header, data)
 
     def _arrive(self, end, counter, echo, data):
         end.received += 1
+        end.bytes_received += len(data) + 32 if data else PACKET_BITS // 8 - 28
         end.highest_received = max(end.highest_received, counter)
         end.echoed = max(end.echoed, echo)
         if data:
@@ -103,4 +104,4 @@ class Medium:
             self._transmit(end, end.monitor.receive(messages.decode(data), stamp_ns, self.now))
         else:
             end.packets_received += 1
-            self._tick(end)
+        self._tick(end)

@@ -1,7 +1,8 @@
 import pytest
 
 from tests.ritp.simulation import Medium
-from trainrouterd.ritp.messages import BurstEnd, Probe, decode
+from trainrouterd.ritp.adverts import Advert, View
+from trainrouterd.ritp.messages import BurstEnd, BurstPart, Probe, decode
 from trainrouterd.ritp.monitor import METERED_BUDGET_BPS
 
 
@@ -60,7 +61,7 @@ def test_a_silent_cut_is_noticed_within_300_ms(cut, per_s, delay_s, cut_at):
 
 def test_a_link_returns_at_once_but_is_steady_only_later():
     medium = Medium()
-    medium.run(1)
+    medium.run(2)
     assert medium.car.liveness.is_steady(medium.now)
     medium.set(loss=1)
     medium.run(5)
@@ -104,3 +105,46 @@ def test_idle_probing_keeps_to_its_budget(budget_bps, seconds):
 @pytest.mark.parametrize("data", [b"", b"\x01", b"\x02abc", b"\x03\0\1", b"\x77" * 40])
 def test_a_short_or_unknown_message_is_not_read(data):
     assert decode(data) is None
+
+
+def test_a_link_is_in_doubt_soon_after_a_loss_either_way_and_not_for_ever():
+    for lossy in ("car", "ground"):
+        medium = Medium()
+        medium.stream(medium.car, 100, 60)
+        medium.stream(medium.ground, 100, 60)
+        medium.run(3)
+        assert medium.car.liveness.doubt(medium.now) is None
+        getattr(medium, lossy).way.loss = 1
+        medium.run(0.011)
+        getattr(medium, lossy).way.loss = 0
+        medium.run(0.015)
+        assert medium.car.liveness.doubt(medium.now) == "it is losing datagrams"
+        medium.run(1.1)
+        assert medium.car.liveness.doubt(medium.now) is None
+        getattr(medium, lossy).way.loss = 0.05
+        medium.run(40)
+        assert medium.car.liveness.doubt(medium.now) != "it is losing datagrams"
+
+
+@pytest.mark.parametrize(("per_s", "rate_bps"), [(0, 0), (2000, 2000 * 202 * 8)])
+def test_a_medium_too_full_for_bursts_is_rated_by_our_own_traffic(per_s, rate_bps):
+    medium = Medium()
+    medium.run(3)
+    medium.set(blocked=(BurstPart,))
+    medium.stream(medium.car, per_s, 30)
+    medium.run(20)
+    assert medium.car.rates.outward.rate_bps == pytest.approx(rate_bps, rel=0.02, abs=10_000)
+
+
+def test_an_advert_is_repeated_until_it_is_received():
+    medium = Medium()
+    medium.run(1)
+    medium.set(blocked=(Advert,))
+    medium.car.monitor.courier.owe(
+        Advert(serial=1, incarnation=1, about=View(formation="a", firm={}))
+    )
+    medium.run(3)
+    assert medium.car.monitor.courier.deadline < medium.now + 3
+    medium.set(blocked=())
+    medium.run(3)
+    assert medium.car.monitor.courier.deadline == float("inf")

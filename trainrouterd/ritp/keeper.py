@@ -21,6 +21,7 @@ from trainrouterd.system.alarm import Alarm
 
 OVERLAP_S = 10.0
 FIRST_WAIT_S = 1.0  # the caller speaks first: until it does, it may not have the keys
+REVIEW_S = 0.5  # how often figures that merely drift are looked at
 MEASURED_SHARE = 0.85
 MIN_SHAPE_BPS = 100_000  # when it follows the measured rate
 TOTALS = ("packets_sent", "packets_received", "bytes_sent", "bytes_received")
@@ -58,6 +59,8 @@ class Keeper:
         self.session = link.session = self._opened(session(link))
         self.keyed_at = now = monotonic()
         self.monitor = Monitor(terms.metered, terms.probe_budget_bps, self.session, now)
+        self._standing: object = None
+        self._reviewed_at = now
         self.uses: set[str] = set()
         """The policies that have chosen it."""
         self._shape()
@@ -129,6 +132,7 @@ class Keeper:
             self._send(self.monitor.receive(message, stamp_ns, monotonic()))
             if isinstance(message, Advert):
                 self._owner.hear(self, message)
+                self._standing = None
             if not isinstance(message, messages.BurstPart):
                 self.tick()
 
@@ -141,9 +145,12 @@ class Keeper:
         self._alarm.set(deadline)
         self.session.watching_traffic = deadline > now + 2 * BUSY_INTERVAL_S
         self.session.watching_gaps = not self.monitor.liveness.has_gap_to_report
-        if self.terms.shape == "measured":
+
+        standing = self.monitor.standing(now)
+        if standing != self._standing or now >= self._reviewed_at + REVIEW_S:
+            self._standing, self._reviewed_at = standing, now
             self._shape()
-        self._owner.review()
+            self._owner.review()
 
     def _send(self, outgoing: list[Message]) -> None:
         for message in outgoing:

@@ -45,6 +45,18 @@ class Monitor:
             messages += self.courier.tick(self.liveness.round_trip_s or FIRST_ROUND_TRIP_S, now)
         return messages + self.rates.tick(self.liveness.confirmed, now)
 
+    def standing(self, now: float) -> object:
+        """Whenever this changes, the choice of links must be looked at again at once."""
+        liveness = self.liveness
+        return (
+            liveness.confirmed,
+            liveness.is_steady(now),
+            liveness.is_in_use(now)
+            and (liveness.doubt(now) is None, round(liveness.outward.loss, 2)),
+            liveness.peer_reaches_ground,
+            self.rates.results,
+        )
+
     def candidate(self, key: Key, cost: float, now: float, *, inward: bool = False) -> Candidate:
         liveness = self.liveness
         steady = liveness.is_steady(now)

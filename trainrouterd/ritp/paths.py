@@ -7,12 +7,12 @@ from typing import NamedTuple
 from trainrouterd.ritp.adverts import Router
 from trainrouterd.ritp.selection import Candidate
 
-HOP_COST = 5
+HOP_COST = 20  # well above the noise in a fibre's round trip
 FULL_PACKET_BITS = 12_000
 LOSS_COST = 2000  # 1% of loss is as bad as 20 ms
 UNSTEADY_COST = 5000
 MAX_COST = 1_000_000
-COST_STEP = 2.0
+COST_STEP = 1.3
 
 
 class Path(NamedTuple):

@@ -28,7 +28,7 @@ from trainrouterd.trust.handshake import RefusedError
 
 BY_ADDRESS = 0
 EVERY_ID = (0, 0xFFFFFFFF)
-WATCH_S = 0.05  # how often to look again while moving, or while spare copies are being sent
+WATCH_S = 0.1  # how often to look again while moving, or while spare copies are being sent
 HISTORY_PAGE = 200  # small, so that reading old runs never holds packets up for long
 
 
@@ -42,7 +42,7 @@ class Train:
         self.position = position
         self.sections = Sections(config.sections)
         self._history, self._recorder = History(), Recorder()
-        plain = config.ritp.selection == "plain"
+        self._plain = plain = config.ritp.selection == "plain"
         self._up, self._down = Selector(plain=plain), Selector(plain=plain)
         self._author = Author(station.incarnation)
         self._told: dict[Keeper, Advert] = {}
@@ -102,7 +102,7 @@ class Train:
         warnings = {
             key: self.sections.warning(key, position) or self._history.warning(key, position)
             for key, keeper in keepers.items()
-            if keeper.confirmed
+            if keeper.confirmed and not self._plain
         }
         for way, selector in (("to the ground", self._up), ("to the train", self._down)):
             links = [

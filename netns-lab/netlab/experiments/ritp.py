@@ -1,7 +1,7 @@
 """Drives `test-line` under the plain rule, our switch mode, duplicate mode and a resent class.
 
-The four run side by side, each in a lab of its own with the same seed, so that they share the
-machine's noise. Each starts with an empty holding table, and shuttles along the line.
+Each has a lab of its own with the same seed, starts with an empty holding table, and shuttles along
+the line. As many run at once as two cores can carry without adding delay.
 """
 
 import json
@@ -18,7 +18,7 @@ from netlab.lab import Lab
 from netlab.report import machine, print_table
 from netlab.traffic import Delivery, Stream, percentile
 
-SECONDS = 137  # three runs of the line at 60 km/h
+SECONDS = 110
 LOAD = "24mbit"
 MODES = {"plain": 0, "switch": 0, "duplicate": 46, "resent": 26}  # with the DSCP of each
 WAYS = {"down": ("office", "a1-pc", "100.64.1.10"), "up": ("a1-pc", "office", "198.51.100.10")}
@@ -56,13 +56,13 @@ TRIALS = (
 def measure(lab: Lab) -> dict[str, Any]:
     runs = []
     for number, trial in enumerate(TRIALS, start=1):
-        print(f"trial {number} of {len(TRIALS)}, of {SECONDS} s each: {trial}", file=sys.stderr)
+        print(f"trial {number} of {len(TRIALS)}: {trial}", file=sys.stderr)
         runs += side_by_side(lab, trial)
     return {"machine": machine(), "runs": runs}
 
 
 def side_by_side(lab: Lab, trial: Trial) -> list[dict[str, Any]]:
-    with ProcessPoolExecutor(len(MODES)) as pool:
+    with ProcessPoolExecutor(len(MODES) if trial.per_s == 1 else 2) as pool:
         runs = [pool.submit(drive, Lab(f"{lab.name}+{mode}"), mode, trial) for mode in MODES]
     return [run.result() for run in runs]
 

@@ -1,0 +1,69 @@
+from types import SimpleNamespace
+
+import pytest
+
+from trainrouterd.config.models import Section
+from trainrouterd.config.railway import Direction
+from trainrouterd.position.tracker import Position
+from trainrouterd.ritp.holding import Row
+from trainrouterd.ritp.outlook import History, Sections
+from trainrouterd.ritp.selection import Key
+
+WLAN = Key("w1", "wlan")
+SECTIONS = Sections(
+    Section(name=name, router="w1", medium="wlan", start=start, end=end, line="main")
+    for name, start, end in (("A", 1000, 1200), ("B", 1200, 1500))
+)
+
+
+def at(post_m, velocity_mps, line="main"):
+    direction = Direction.UP if velocity_mps < 0 else Direction.DOWN
+    line = SimpleNamespace(name=line)
+    return Position(line, post_m, post_m, direction, abs(velocity_mps), 0, "test", False)
+
+
+@pytest.mark.parametrize(
+    ("position", "warning"),
+    [
+        (None, None),
+        (at(1195, 20), None),
+        (at(1470, 20), None),
+        (at(1480, 20), "section B ends"),
+        (at(1440, 80), "section B ends"),
+        (at(1480, -20), None),
+        (at(1020, -20), "section A ends"),
+        (at(1005, 20), "section A has only just begun"),
+        (at(1500, 0), None),
+        (at(900, 20), "the train is outside its sections"),
+        (at(1100, 20, line="branch"), "the train is outside its sections"),
+    ],
+)
+def test_sections(position, warning):
+    assert SECTIONS.warning(WLAN, position) == warning
+    assert SECTIONS.warning(Key("ground", "lte"), position) is None
+
+
+def test_a_section_is_near_sooner_at_speed():
+    places = at(950, 0), at(500, 0), at(500, 30), at(500, -30), None
+    assert [SECTIONS.is_near(WLAN, place) for place in places] == [True, False, True, False, True]
+
+
+def drive(history, lost_at, posts=range(0, 400, 8)):
+    """Returns the posts at which the train is warned."""
+    warned = []
+    for post_m in posts:
+        loss = 0.2 if post_m in lost_at else 0
+        history.add(Row(0, 0, *WLAN, 1, loss, 1, 0, 50, "main", post_m, "down"))
+        if history.warning(WLAN, at(post_m, 16 if posts.step > 0 else -16)):
+            warned.append(post_m)
+    return warned
+
+
+def test_earlier_runs_warn_in_time_from_either_side_until_two_are_clean():
+    history = History()
+    assert drive(history, lost_at=range(200, 230)) == []
+    assert history.warning(WLAN, at(210, 0)) is None
+    back = drive(history, lost_at=(), posts=range(392, -1, -8))
+    assert 224 < back[0] < 250
+    assert 170 < drive(history, lost_at=())[0] < 192
+    assert drive(history, lost_at=()) == []

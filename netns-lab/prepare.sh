@@ -23,8 +23,11 @@ need_packages() {
     [ ${#missing[@]} -gt 0 ] || return 0
     say "installing Debian packages: ${missing[*]}"
     apt-get -qq update >&2
-    DEBIAN_FRONTEND=noninteractive apt-get -qq -y --no-install-recommends install "${missing[@]}" \
-        </dev/null >&2
+    # The lab runs these programs only in its namespaces, so their services must stay off.
+    SYSTEMD_OFFLINE=1 DEBIAN_FRONTEND=noninteractive \
+        apt-get -qq -y --no-install-recommends install "${missing[@]}" </dev/null >&2
+    dpkg -L "${missing[@]}" | sed -nE 's,.*/systemd/system/([^/@]+\.(service|socket))$,\1,p' |
+        xargs -r systemctl --quiet disable 2>/dev/null || true
 }
 
 # need_venv EXTRA...: the checkout, built and installed with these extras of pyproject.toml.

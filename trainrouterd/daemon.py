@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack
 from ipaddress import IPv4Network
 from time import monotonic
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import uvloop
 
@@ -21,6 +21,7 @@ from trainrouterd.fastpath.reasons import MEANINGS
 from trainrouterd.fastpath.tables import span_of
 from trainrouterd.files import Files, read_files
 from trainrouterd.formation.service import FormationService
+from trainrouterd.ground.service import Names
 from trainrouterd.limits.service import LimitService
 from trainrouterd.system import device, interfaces, routing, systemd
 from trainrouterd.system.alarm import Alarm
@@ -28,6 +29,8 @@ from trainrouterd.system.udp import PortSocket
 
 if TYPE_CHECKING:
     from trainrouterd.position import tracker
+    from trainrouterd.ritp.network import Network
+    from trainrouterd.ritp.train import Train
     from trainrouterd.trust.certificates import Identity
 
 log = logging.getLogger(__name__)
@@ -52,8 +55,7 @@ def _routes(config: Config) -> dict[IPv4Network, Key]:
     """What the kernel is to hand to us, and the setting behind each."""
     on_board = config.formation.plan.networks() if config.formation else []
     routes: dict[IPv4Network, Key] = dict.fromkeys(on_board, ("formation", "first_byte"))
-    routes |= dict.fromkeys(config.ritp.routes, ("ritp", "routes"))
-    return routes | {block: ("blocks", name) for name, block in config.blocks.items()}
+    return routes | dict.fromkeys(config.ritp.routes, ("ritp", "routes"))
 
 
 class Daemon:
@@ -79,14 +81,7 @@ class Daemon:
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self._stop.set)
         async with self._parts:
-            if self._config.formation:
-                await self._add_formation(self._config.formation)
-            if isinstance(self._pipeline.local, TapPort):
-                self._add_gateway(self._pipeline.local)
-            if self._config.position:
-                self._add_position(self._config.position, files)
-            if files.identity:
-                self._add_ritp(files.identity)
+            await self._add_features(files)
             self._offer.topics["limits"] = LimitService(self._config.limits, self._ports).describe
 
             self._parts.enter_context(interfaces.watched(self._follow_interfaces))
@@ -112,7 +107,21 @@ class Daemon:
                 ("local", "device"), "something else removed the device; start again"
             )
 
-    async def _add_formation(self, settings: Formation) -> None:
+    async def _add_features(self, files: Files) -> None:
+        config = self._config
+        formation = await self._add_formation(config.formation) if config.formation else None
+        if isinstance(self._pipeline.local, TapPort):
+            self._add_gateway(self._pipeline.local)
+        if config.position:
+            self._add_position(config.position, files)
+        control = self._add_ritp(files.identity) if files.identity else None
+        names = Names(config, self._offer, self._parts)
+        if formation:
+            await names.on_board(formation, cast("Train | None", control))
+        elif config.role == "ground":
+            await names.on_ground(cast("Network", control), files.dns_key)
+
+    async def _add_formation(self, settings: Formation) -> FormationService:
         self._offer.feeds["formation"] = feed = Feed(lambda: formation.directory())
         formation = FormationService(settings, self._config.offloads, self._pipeline, feed.publish)
         self._parts.callback(formation.close)
@@ -121,9 +130,8 @@ class Daemon:
         self._followers.append(formation.follow_interface)
         self._offer.topics["formation"] = formation.describe
         if port := settings.directory_port:
-            bridge = self._config.local.bridge  # beside a TAP, the box has an address of its own
-            address = "" if bridge else str(self._config.address)
-            await self._parts.enter_async_context(offered(feed, address, port, bridge))
+            await self._parts.enter_async_context(offered(feed, port, *self._config.lan_side))
+        return formation
 
     def _add_gateway(self, port: TapPort) -> None:
         def tick() -> None:
@@ -147,11 +155,18 @@ class Daemon:
         self._offer.topics["position"] = position.describe
         self._offer.actions["position"] = position.take_report
 
-    def _add_ritp(self, identity: "Identity") -> None:
+    def _add_ritp(self, identity: "Identity") -> "Train | Network":
+        from trainrouterd.ritp.holding import HoldingTable
         from trainrouterd.ritp.network import Network
         from trainrouterd.ritp.service import RitpService
+        from trainrouterd.system.train_routes import TrainRoutes
 
-        ritp = RitpService(self._config, identity, self._pipeline, self._position)
+        table = HoldingTable(self._config.state_dir)
+        self._parts.callback(table.close)
+        self._parts.callback(asyncio.create_task(table.keep_writing()).cancel)
+        routes = TrainRoutes(self._device.name, self._config.address)
+        self._parts.callback(routes.close)
+        ritp = RitpService(self._config, identity, self._pipeline, table, self._position)
         self._parts.callback(ritp.close)
         for medium in ritp.media:
             self._parts.callback(medium.close)
@@ -159,9 +174,11 @@ class Daemon:
             self._sockets.append(medium.socket)
             self._followers.append(medium.follow_interface)
         self._offer.topics |= {"links": ritp.links, "classes": ritp.classes}
-        self._offer.queries["media"] = ritp.holding_table
+        self._offer.queries["media"] = table.describe
         if isinstance(ritp.control, Network):
             self._offer.topics["routes"] = ritp.control.describe
+            ritp.control.trains.on_reach = routes.set
+        return ritp.control
 
     def _follow_interfaces(self) -> None:
         if not interfaces.look_up(self._device.name):

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 from trainrouterd.config.models import Config
 
 if TYPE_CHECKING:
+    from dns.tsig import Key
+
     from trainrouterd.position.line import Line
     from trainrouterd.trust.certificates import Identity
 
@@ -18,6 +20,7 @@ class Files:
     identity: "Identity | None" = None
     lines: "list[Line]" = field(default_factory=list)
     token: str | None = None
+    dns_key: "Key | None" = None
 
 
 def read_files(config: Config) -> Files:
@@ -34,4 +37,8 @@ def read_files(config: Config) -> Files:
         from trainrouterd.api.http import read_token
 
         files.token = read_token(config.http)
+    if config.dns and config.dns.publish:
+        from trainrouterd.ground.publish import read_key
+
+        files.dns_key = read_key(config.dns.publish)
     return files

@@ -93,7 +93,9 @@ def status(as_json: bool) -> None:
 def execute(host: str, command: tuple[str, ...]) -> None:
     """Run a command in a host's network: lab exec HOST -- CMD..."""
     spaces = Namespaces(_name())
-    arguments = spaces.command(host, *command[command[0] == "--" :])
+    arguments = spaces.with_resolver(host, *command[command[0] == "--" :])
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        del os.environ[name]  # no proxy is in reach
     os.environ["TRAINROUTERD_SOCKET"] = str(spaces.folder / f"{host}.sock")
     os.environ["PATH"] = f"{(spaces.folder / 'daemons').resolve()}:{os.environ['PATH']}"
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and exec would pass that on
@@ -151,6 +153,20 @@ def relay(name: str, link: str) -> None:
     from netlab.relay import Relay
 
     Relay(Lab(name), link).run()
+
+
+@main.command(hidden=True)
+@click.argument("name")
+@click.argument("size", type=int)
+def crowd(name: str, size: int) -> None:
+    """The background process behind `run fleet`."""
+    import uvloop
+
+    from netlab import crowd
+    from netlab.lab import Lab
+
+    lab = Lab(name)
+    uvloop.run(crowd.run(lab.folder, lab.state.scenario, range(1, size + 1)))
 
 
 @main.command(hidden=True)

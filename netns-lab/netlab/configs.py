@@ -41,11 +41,16 @@ def write_all(folder: Path, scenario: Scenario) -> None:
 
 
 def merged(base: Settings, extra: Settings) -> Settings:
-    return base | {
+    """False in place of a table takes the table out."""
+    removed = {
+        key for key, value in extra.items() if value is False and isinstance(base.get(key), dict)
+    }
+    return {key: value for key, value in base.items() if key not in removed} | {
         key: merged(base[key], value)
         if isinstance(value, dict) and isinstance(base.get(key), dict)
         else value
         for key, value in extra.items()
+        if key not in removed
     }
 
 
@@ -59,7 +64,9 @@ def _car(scenario: Scenario, car: Car) -> Settings:
     if scenario.line:
         settings["position"] = {"lines": driving.LINE_FILE, "udp": driving.NMEA_PORT}
     if media := _media(scenario, car.router):
-        settings |= {"ritp": {"routes": _fixed_networks(scenario, car.router)}, "media": media}
+        settings["media"] = media
+    if scenario.links:
+        settings["ritp"] = {"routes": _fixed_networks(scenario, "")}
     sections = [
         {"name": cell.router[1:], "medium": name} | cell.model_dump()
         for name, link in scenario.links.items()
@@ -70,22 +77,22 @@ def _car(scenario: Scenario, car: Car) -> Settings:
 
 
 def _fixed(scenario: Scenario, name: str) -> Settings:
-    lan = scenario.fixed_lans[name][1]
-    ritp = {
-        "routes": _fixed_networks(scenario, name),
-        "serves": [f"{lan}.0/24"] * (name != "ground"),
-    }
+    terminal, lan, host = scenario.fixed_lans[name]
+    wayside = terminal != "office"
+    ritp = {"routes": _fixed_networks(scenario, lan), "serves": [f"{lan}.0/24"] * wayside}
     return {
-        "role": "ground" if name == "ground" else "wayside",
-        "local": {"address": f"{lan}.1"},
+        "role": "wayside" if wayside else "ground",
+        "local": {"address": f"{lan}.{host}"},
         "ritp": {key: value for key, value in ritp.items() if value},
         "media": _media(scenario, name),
         "blocks": {name: scenario.block(name) for name in scenario.formations},
     }
 
 
-def _fixed_networks(scenario: Scenario, router: str) -> list[str]:
-    return [f"{lan}.0/24" for name, (_, lan) in scenario.fixed_lans.items() if name != router]
+def _fixed_networks(scenario: Scenario, own: str) -> list[str]:
+    return sorted(
+        {f"{lan.network}.0/24" for lan in scenario.fixed_lans.values() if lan.network != own}
+    )
 
 
 def _media(scenario: Scenario, router: str) -> Settings:

@@ -16,7 +16,7 @@ BRIDGE = "br0"
 
 def build(spaces: Namespaces, scenario: Scenario) -> None:
     terminals = [car.terminal for car in scenario.cars] + [
-        t for t, _ in scenario.fixed_lans.values()
+        *{lan.terminal for lan in scenario.fixed_lans.values()}
     ]
     spaces.create([WIRING, *scenario.routers, *terminals])
     spaces.sysctl(
@@ -40,8 +40,7 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
         else:
             spaces.sysctl(router, "net.ipv4.ip_forward=1")
             _bring_up(spaces, router, "lan", f"{network}.1/24")
-        _bring_up(spaces, terminal, "eth0", f"{network}.10/24")
-        spaces.ip(terminal, f"route add default via {network}.1")
+        _plug_in(spaces, terminal, network, bridged=bridged)
 
     for car in scenario.cars:
         formation = scenario.formations[car.formation]
@@ -51,16 +50,30 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
         spaces.ip(car.router, "link set low up", "link set high up")
         lan(car.router, car.terminal, f"10.64.{car.number}", bridged=car.number in formation.tap)
 
-    for router, (terminal, network) in scenario.fixed_lans.items():
-        lan(router, terminal, network)
+    for router, (terminal, network, place) in scenario.fixed_lans.items():
+        if terminal == "office" and scenario.grounds > 1:  # its eth0 is a switch
+            if place == 1:
+                spaces.ip(terminal, "link add eth0 type bridge")
+                _plug_in(spaces, terminal, network)
+            spaces.ip(terminal, veth(router, router, "lan"), f"link set {router} master eth0 up")
+            spaces.sysctl(router, "net.ipv4.ip_forward=1")
+            _bring_up(spaces, router, "lan", f"{network}.{place}/24")
+        else:
+            lan(router, terminal, network)
     for name, link in scenario.links.items():
         ends = [link.router, *link.far_ends]
         if link.bare:
-            spaces.ip(link.to, veth(name, link.router, name))
+            spaces.ip(link.to[0], veth(name, link.router, name))
         else:
             spaces.ip(WIRING, *(veth(f"{name}.{n}", host, name) for n, host in enumerate(ends)))
         for host in ends:
             _bring_up(spaces, host, name, f"{scenario.link_address(name, host)}/28")
+
+
+def _plug_in(spaces: Namespaces, terminal: str, network: str, *, bridged: bool = False) -> None:
+    _bring_up(spaces, terminal, "eth0", f"{network}.10/24")
+    spaces.ip(terminal, f"route add default via {network}.1")
+    spaces.write(f"{terminal}.resolv.conf", f"nameserver {network}.{1 + bridged}\n")
 
 
 def _bring_up(spaces: Namespaces, host: str, name: str, address: str) -> None:

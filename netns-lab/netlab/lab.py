@@ -56,6 +56,9 @@ class Lab(Namespaces):
                     radio.connect(self, name, link)
             configs.write_all(self.folder, scenario)
             self.start_routers(*(r for r in scenario.routers if r not in scenario.bypassed))
+            for name, formation in scenario.formations.items():
+                if formation.number:
+                    self.number(f"{name}{formation.cars[0]}", formation.number)
             self.settle()
         except BaseException:
             self.destroy()
@@ -74,6 +77,10 @@ class Lab(Namespaces):
 
     def show(self, router: str, topic: str) -> Any:
         return ask(self.folder / f"{router}.sock", {"show": topic})
+
+    def number(self, router: str, number: str | None, formation: str | None = None) -> None:
+        request = {"set": "trains", "to": {"number": number, "formation": formation}}
+        ask(self.folder / f"{router}.sock", request)
 
     def start_routers(self, *routers: str) -> None:
         for router in routers:
@@ -130,6 +137,15 @@ class Lab(Namespaces):
         running = all(self.pid(router, router) for router in (link.router, far))
         return clear and running and not conditions.cut and not conditions.load
 
+    def _stands_by(self, router: str, scenario: Scenario) -> bool:
+        """Whether another car of its formation has the radio."""
+        is_car = router not in scenario.fixed_lans
+        return (
+            is_car
+            and not self.show(router, "links")
+            and self.show(router, "trains")[0]["reachable"]
+        )
+
     def _cars_agree(self, state: State) -> bool:
         routers = [car.router for car in state.scenario.cars if self.pid(car.router, car.router)]
         views = {router: self.show(router, "formation") for router in routers}
@@ -151,7 +167,7 @@ class Lab(Namespaces):
         )
 
     def _is_measured(self, link: str, one: str, other: str) -> bool:
-        return all(
+        return self._stands_by(one, self.state.scenario) or all(
             any(
                 (row["medium"], row["peer"], row["state"]) == (link, peer, "up")
                 and row["rate_out_bps"]

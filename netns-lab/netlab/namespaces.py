@@ -97,6 +97,12 @@ class Namespaces:
     def command(self, host: str, *command: object) -> list[str]:
         return ["ip", "netns", "exec", self.full_name(host), *map(str, command)]
 
+    def with_resolver(self, host: str, *command: object) -> list[str]:
+        """As `command`, with the host's own name server. The mount is private to the command."""
+        resolver = self.folder / f"{host}.resolv.conf"
+        mounted = "sh", "-c", 'mount --bind "$0" /etc/resolv.conf; exec "$@"', resolver
+        return self.command(host, *(mounted if resolver.exists() else ()), *command)
+
     def run(self, host: str, *command: object, stdin: str = "") -> str:
         return run(self.command(host, *command), stdin)
 

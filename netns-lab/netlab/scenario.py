@@ -17,6 +17,7 @@ from pydantic import (
 from netlab.namespaces import LabError
 from trainrouterd.config import railway, values
 from trainrouterd.config.document import Document
+from trainrouterd.config.models import OneOrMore
 from trainrouterd.errors import SettingError
 
 SCENARIOS = Path(__file__).parent.parent / "scenarios"
@@ -39,6 +40,7 @@ class Formation(Table):
     mtu: Annotated[int, Field(ge=1280, le=9000)] = 1600
     swapped: list[int] = []
     tap: list[int] = []
+    number: str | None = None
 
 
 class Conditions(Table):
@@ -85,7 +87,7 @@ class Fade(Table):
 class Link(Conditions):
     router: str
     """The end that calls."""
-    to: str = "ground"
+    to: OneOrMore[str] = ["ground"]
     cells: Annotated[list[Cell], Field(max_length=12)] = []
     edge: Edge = Edge()
     fades: list[Fade] = []
@@ -93,7 +95,7 @@ class Link(Conditions):
 
     @property
     def far_ends(self) -> list[str]:
-        return list(dict.fromkeys(cell.router for cell in self.cells)) or [self.to]
+        return list(dict.fromkeys(cell.router for cell in self.cells)) or self.to
 
 
 class Line(Table):
@@ -113,6 +115,13 @@ class Car(NamedTuple):
         return f"{self.router}-pc"
 
 
+class Lan(NamedTuple):
+    terminal: str
+    network: str
+    """Its first three bytes."""
+    router_host: int = 1
+
+
 class Scenario(Table):
     formations: dict[FormationName, Formation]
     couplings: list[tuple[str, str]] = []
@@ -121,6 +130,7 @@ class Scenario(Table):
         list[Annotated[str, Field(pattern=r"^w\d{1,2}$")]], Field(max_length=20)
     ] = []
     links: Annotated[dict[LinkName, Link], Field(max_length=16)] = {}
+    grounds: Annotated[int, Field(ge=1, le=4)] = 1
     seed: int = 1
     line: Line | None = None
     config: dict[str, dict[str, Any]] = {}
@@ -134,10 +144,14 @@ class Scenario(Table):
         return [car.router for car in self.cars] + list(self.fixed_lans)
 
     @property
-    def fixed_lans(self) -> dict[str, tuple[str, str]]:
-        """Each wayside or ground router's terminal, and the first three bytes of its LAN."""
-        lans = {name: (f"{name}-pc", f"{WAYSIDE_LANS}.{int(name[1:])}") for name in self.waysides}
-        return lans | ({"ground": ("office", GROUND_LAN)} if self.links else {})
+    def fixed_lans(self) -> dict[str, Lan]:
+        """Of each wayside or ground router. The ground routers share the office's."""
+        lans = {
+            name: Lan(f"{name}-pc", f"{WAYSIDE_LANS}.{int(name[1:])}") for name in self.waysides
+        }
+        for host in range(1, self.grounds * bool(self.links) + 1):
+            lans[f"ground{host}" if host > 1 else "ground"] = Lan("office", GROUND_LAN, host)
+        return lans
 
     def link_address(self, name: str, host: str) -> str:
         """Each link is a /28: its far ends from 1, and the end that calls at 14."""

@@ -95,6 +95,11 @@ LIMIT = '[[limits]]\nport = "low"\nrate = "5 pps"\n'
         (CAR + SECTION, "11: sections.medium", "no such medium"),
         (CAR + SECTION, "13: sections.end", "higher post"),
         (GROUND.replace('"ground"', '"wayside"'), "1: ritp.serves", "list the networks"),
+        (CAR + '[hosts]\npc = "10.65.1.10"', "9: hosts.pc", "in 10.64.0.0/16"),
+        (CAR + '[hosts]\npc = "10.64.1.10"\nPC = "10.64.1.11"', "10: hosts.PC", "given twice"),
+        (CAR + '[pool]\nnetworks = "100.80.0.0/12"', "8: pool", "for a ground router"),
+        (GROUND + 'pool.networks = "100.80.0.0/24"', "6: pool.networks", "too small for a /22"),
+        (GROUND + 'dns.zone = "my trains"', "6: dns.zone", "not a domain"),
         (GROUND + "media.uplink.metered = true", "6: media.uplink.metered", "other end"),
         (
             GROUND + '[blocks]\na = "100.64.0.0/20"\nb = "100.64.4.0/22"',

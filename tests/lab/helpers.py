@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from itertools import count
 
 from netlab.lab import Lab
+from netlab.namespaces import wait_for
 from tests.packets import CHECKOUT
 
 OFFICE, GENERAL = "198.51.100.10", "100.64.1.10"
@@ -81,3 +82,17 @@ def exchange(lab, sender, receiver, address, payload):
 def hops(lab, host, address):
     lines = attempt(lab, host, f"traceroute -n -q 1 -N 1 -m 5 {address}").splitlines()
     return [line.split()[1] for line in lines[1:]]
+
+
+def dig(lab, host, question):
+    """The answer's value or, if there is none, the status."""
+    command = lab.with_resolver(
+        host, "dig", "+tries=1", "+time=10", "+noall", "+comments", "+answer"
+    )
+    output = subprocess.run([*command, *question.split()], capture_output=True, text=True).stdout
+    answers = [line.split()[-1] for line in output.splitlines() if line and line[0] != ";"]
+    return answers[0] if answers else output.partition("status: ")[2].partition(",")[0]
+
+
+def wait_for_name(lab, question, expected):
+    wait_for(lambda: dig(lab, "office", question) == expected, f"{question} to give {expected}")

@@ -65,12 +65,17 @@ def test_without_privilege_it_says_so(lab):
     assert "run as root" in failed_start(lab, "a1", "setpriv", "--bounding-set=-all")
 
 
-def test_it_tells_systemd_and_needs_only_the_capability_in_the_unit(lab):
+def test_it_tells_systemd_and_needs_only_the_capabilities_in_the_unit(lab):
     lab.stop("a1", "a1")
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(path := str(lab.folder / "notify"))
         manager.settimeout(30)
-        wrapper = "env", f"NOTIFY_SOCKET={path}", "setpriv", "--bounding-set=-all,+net_admin"
+        wrapper = (
+            "env",
+            f"NOTIFY_SOCKET={path}",
+            "setpriv",
+            "--bounding-set=-all,+net_admin,+net_bind_service",
+        )
         daemon = daemon_folder() / "trainrouterd", "--config", lab.folder / "a1.toml"
         lab.start("a1", "a1", *wrapper, *daemon)
         assert manager.recv(100) == b"READY=1"

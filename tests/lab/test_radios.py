@@ -160,7 +160,7 @@ def test_a_formation_with_no_block_is_told_so(lab):
     path.write_text(path.read_text().replace('\na = "100', '\nz = "100'))
     lab.stop("ground", "ground")
     lab.start_routers("ground")
-    told = "ground says: formation a has no block; add it to [blocks]"
+    told = "ground says: formation a has no block; add it to [blocks], or add [pool]"
     wait_for(lambda: links(lab, "a1")["wlan"]["problem"] == told, "the refusal")
     assert lab.show("ground", "links") == []
 

@@ -53,7 +53,7 @@ class Feed:
 
 @asynccontextmanager
 async def offered(
-    feed: Feed, address: str, port: int, interface: str | None
+    feed: Feed, port: int, address: str, interface: str | None
 ) -> AsyncIterator[None]:
     """Serve a feed over TCP, for terminals, which cannot reach the control socket."""
     with socket.socket() as listener:

@@ -8,6 +8,7 @@ from trainrouterd.cli.cert import cert
 from trainrouterd.cli.errors import reported
 from trainrouterd.cli.position import position
 from trainrouterd.cli.show import show
+from trainrouterd.cli.train import train
 from trainrouterd.config import DEFAULT_SOCKET
 
 
@@ -33,6 +34,7 @@ def main(context: click.Context, socket: Path) -> None:
 main.add_command(cert)
 main.add_command(position)
 main.add_command(show)
+main.add_command(train)
 
 
 @main.command()

@@ -12,7 +12,17 @@ import click
 
 from trainrouterd.api.client import answers, ask
 
-TOPICS = ("links", "media", "classes", "routes", "formation", "position", "limits", "drops")
+TOPICS = (
+    "links",
+    "media",
+    "classes",
+    "routes",
+    "trains",
+    "formation",
+    "position",
+    "limits",
+    "drops",
+)
 PAGE_ROWS = 200  # small, so that an export never holds the daemon's packets up
 CSV_COLUMNS = (
     *("time", "peer", "medium", "rate_bps", "loss", "rate_in_bps", "loss_in", "datagrams"),

@@ -144,6 +144,18 @@ def _routes(routes: list[Row]) -> View:
     yield _table(["To", "Kind", "Networks", "By", "Cost"], rows)
 
 
+def _trains(trains: list[Row]) -> View:
+    rows = [
+        [
+            *(row[key] for key in ("formation", "number", "place")),
+            row["block"] and row["block"] + " (leased)" * bool(row["leased"]),
+            "yes" if row["reachable"] else "no",
+        ]
+        for row in trains
+    ]
+    yield _table(["Formation", "Train", "Place", "Block", "In contact"], rows)
+
+
 def _formation(train: Row) -> View:
     def drawn(formation: Row) -> str:
         ours = train["car"] if formation["relative"] == 0 else None
@@ -223,6 +235,7 @@ _VIEWS: dict[str, Callable[[Any], View]] = {
     "media": _media,
     "classes": _classes,
     "routes": _routes,
+    "trains": _trains,
     "formation": _formation,
     "position": _position,
     "limits": _limits,

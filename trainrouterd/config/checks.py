@@ -21,6 +21,7 @@ def check(config: Config) -> Faults:
     yield from _interfaces(config)
     yield from _media(config)
     yield from _sections(config)
+    yield from _names(config)
     yield from _classes(config)
     yield from _limits(config)
     if config.position and config.position.max_offset > MAX_OFFSET_M:
@@ -47,8 +48,6 @@ def _car(config: Config) -> Faults:
             ("ritp", "routes"),
             'nothing would use the media; list the ground\'s networks, as in "198.51.100.0/24"',
         )
-    if config.ritp.routes and not config.media:
-        yield SettingError(("ritp", "routes"), "no medium leads to the ground; add [media.NAME]")
     if not config.formation:
         yield SettingError(("formation",), "a car needs a [formation] table with name and car")
         return
@@ -143,7 +142,7 @@ def _media(config: Config) -> Faults:
         if config.role == "car":
             missing, foreign = {"interface", "connect"} - given, given & {"listen"}
         elif medium.listen:
-            missing, foreign = set(), given - {"interface", "listen"}
+            missing, foreign = set(), given - {"interface", "listen", "probe_budget"}
         else:
             missing, foreign = set() if medium.connect else {"listen"}, given & {"up", "down"}
         for key in missing:
@@ -171,6 +170,35 @@ def _sections(config: Config) -> Faults:
             )
         if section.start >= section.end:
             yield SettingError(("sections", index, "end"), "it must be a higher post than start")
+
+
+def _names(config: Config) -> Faults:
+    dns, pool = config.dns, config.pool
+    places: list[tuple[Key, object, tuple[str, ...]]] = [
+        (("pool",), pool, ("ground",)),
+        (("hosts",), config.hosts, ("car",)),
+        (("dns",), dns, ("car", "ground")),
+        (("dns", "forward"), dns and dns.forward, ("car",)),
+        (("dns", "publish"), dns and dns.publish, ("ground",)),
+    ]
+    for key, given, roles in places:
+        if given and config.role not in roles:
+            yield SettingError(key, f"it is for a {' or '.join(roles)} router; remove it")
+    if dns and not 1 <= dns.ttl <= 86400:
+        yield SettingError(("dns", "ttl"), "it must be from 1s to 1 day")
+    for network in pool.networks if pool else ():
+        if pool and network.prefixlen > pool.prefix:
+            yield SettingError(("pool", "networks"), f"{network} is too small for a /{pool.prefix}")
+        if config.local.address and config.local.address in network:
+            yield SettingError(("pool", "networks"), f"{network} holds this router's own address")
+    own = config.formation.plan.formation(0) if config.formation else None
+    seen: set[str] = set()
+    for name, address in config.hosts.items():
+        if own and address not in own:
+            yield SettingError(("hosts", name), f"give its address in its own formation, in {own}")
+        if name.lower() in seen:
+            yield SettingError(("hosts", name), "DNS ignores case, so it is given twice")
+        seen.add(name.lower())
 
 
 def _classes(config: Config) -> Faults:

@@ -20,6 +20,7 @@ from trainrouterd.config.values import Amount, SocketAddress
 
 MAX_MEDIA = 8
 MAX_CLASSES = 127
+MAX_HOSTS = 500
 HTTP = SocketAddress(IPv4Address("127.0.0.1"), 4783)
 
 T = TypeVar("T")
@@ -45,6 +46,10 @@ OneOrMore = Annotated[list[T], BeforeValidator(_as_list)]
 File = Annotated[Path, PlainValidator(_beside_config)]
 Name = Annotated[str, PlainValidator(values.name)]
 Interface = Annotated[str, PlainValidator(values.interface)]
+Address = Annotated[IPv4Address, PlainValidator(values.address)]
+Domain = Annotated[str, PlainValidator(values.domain)]
+HostName = Annotated[str, PlainValidator(values.host_name)]
+NameServer = Annotated[SocketAddress, _address(values.socket_address, 53)]
 Network = Annotated[IPv4Network, PlainValidator(values.network)]
 Group = Annotated[IPv4Network, PlainValidator(values.group)]
 Port = Annotated[int, PlainValidator(values.port)]
@@ -67,7 +72,7 @@ class Local(Table):
     bridge: Interface | None = None
     device: Interface = "train0"
     mtu: Mtu = 1500
-    address: Annotated[IPv4Address, PlainValidator(values.address)] | None = None
+    address: Address | None = None
 
 
 class Offloads(Table):
@@ -178,6 +183,25 @@ class Http(Table):
     token_file: File | None = None
 
 
+class Pool(Table):
+    networks: OneOrMore[Network]
+    prefix: Annotated[int, Field(ge=16, le=23)] = 22
+
+
+class Publish(Table):
+    server: NameServer
+    key_name: Domain
+    key_file: File
+
+
+class Dns(Table):
+    zone: Domain
+    ttl: Duration = 1.0
+    serve: bool = True
+    forward: OneOrMore[NameServer] = []
+    publish: Publish | None = None
+
+
 class Config(Table):
     name: Name
     role: Role
@@ -193,6 +217,9 @@ class Config(Table):
     classes: Annotated[dict[Name, TrafficClass], Field(max_length=MAX_CLASSES)] = {}
     sections: list[Section] = []
     blocks: dict[Name, Network] = {}
+    pool: Pool | None = None
+    hosts: Annotated[dict[HostName, Address], Field(max_length=MAX_HOSTS)] = {}
+    dns: Dns | None = None
     limits: list[Limit] = []
     position: Position | None = None
     http: Http | None = None
@@ -204,6 +231,11 @@ class Config(Table):
             return self.formation.plan.router(self.formation.car)
         assert self.local.address, "checked when the file is loaded"
         return self.local.address
+
+    @property
+    def lan_side(self) -> tuple[str, str | None]:
+        """The address and interface on which to serve the LAN. With a TAP, the box has its own."""
+        return ("", self.local.bridge) if self.local.bridge else (str(self.address), None)
 
     @property
     def port_names(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""Kilometre posts, directions and speeds, as railway people write them."""
+"""Kilometre posts, directions, speeds and train numbers, as railway people write them."""
 
 import re
 from enum import IntEnum
@@ -73,3 +73,13 @@ def speed(value: object) -> float:
     if not match or not 0 < float(match[1]) <= 1000:
         raise ValueError(f'{value!r} is not a speed that a train could have; write "130 km/h"')
     return float(match[1]) / (1 if match[2] == "m/s" else 3.6)
+
+
+def train_number(value: object) -> str:
+    """In capitals. It becomes a DNS label, where a hyphen or a dot would start a host's name."""
+    text = plain(value).upper()
+    if not re.fullmatch(r"[^\W_]{1,12}", text):
+        raise ValueError(
+            f'{value!r} is not a train number; use up to 12 letters and digits: "1234M"'
+        )
+    return text

@@ -220,3 +220,19 @@ def interface(value: object) -> str:
     ):
         raise ValueError(f"{value!r} is not an interface name; `ip link` lists them")
     return text
+
+
+def host_name(value: object) -> str:
+    text = name(value)
+    if "." in text or text.isdigit():
+        raise ValueError(f"{value!r} is not a host's name; it needs a letter, and takes no dot")
+    return text
+
+
+def domain(value: object) -> str:
+    text = plain(value).lower().removesuffix(".")
+    if not re.fullmatch(r"[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*", text) or len(text) > 100:
+        raise ValueError(
+            f'{value!r} is not a domain of up to 100 characters, such as "trains.example"'
+        )
+    return text

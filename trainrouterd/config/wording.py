@@ -79,3 +79,8 @@ def _table_at(model: type[BaseModel], key: Key) -> type[BaseModel]:
             if isinstance(kind, type) and issubclass(kind, BaseModel)
         )
     return model
+
+
+def one_line(error: ValidationError, root: type[BaseModel]) -> str:
+    """For a request to the API, which has no lines."""
+    return "; ".join(": ".join([*map(str, each.key), str(each)]) for each in explain(error, root))

@@ -25,6 +25,7 @@ cdef class Directory:
     cdef uint32_t tags[RELATIVE_NUMBERS]  # who holds each relative number; 0 for nobody
     cdef uint8_t cars[RELATIVE_NUMBERS][CAR_BITMAP]
     cdef int8_t sides[CAR_NUMBERS]  # for the cars of our own formation
+    cdef public uint8_t radio_car  # the one through which this formation reaches the ground
 
     def __cinit__(self, uint32_t router):
         self.router = router
@@ -70,3 +71,6 @@ cdef class Directory:
         if relative:
             return HIGH if relative > 0 else LOW
         return self.sides[car_of(address)]
+
+    cdef inline int32_t side_of_radio(self) noexcept nogil:
+        return self.sides[self.radio_car]

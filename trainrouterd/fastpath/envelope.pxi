@@ -26,7 +26,6 @@ cdef enum:
 
     PRIORITY_SHIFT = 5
     MAX_HOPS = 31
-    BY_ADDRESS = 0  # the destination that a train gives; the first router looks the address up
     NS_PER_MS = 1000000
     MAX_LIFETIME_MS = 31 << 14
 

@@ -214,9 +214,13 @@ cdef class Pipeline:
             if self.directory.in_this_car(source_of(&packet)):
                 return WRONG_WAY  # round a loop that is not blocked yet
             return self.spread(&packet, &journey)
-        if not self.directory.on_board(destination_of(&packet)):
+        if self.directory.on_board(destination_of(&packet)):
+            reason = self.along_train(&packet, &journey)
+        elif port.coupling is None:
+            reason = self.off_board(&packet, &journey)
+        else:
             return MISADDRESSED
-        self.refuse(&packet, self.along_train(&packet, &journey))
+        self.refuse(&packet, reason)
         return PASS
 
     cdef inline bint lies_beyond(self, CarPort coupling, uint32_t address) noexcept nogil:
@@ -292,7 +296,16 @@ cdef class Pipeline:
         if self.directory is not None and self.directory.on_board(destination):
             reason = self.directory.look_up(destination, &journey.tag)
             return reason if reason else self.along_train(packet, &journey)
-        if self.ritp is None or not is_unicast(destination):
+        return self.off_board(packet, &journey)
+
+    cdef Drop off_board(self, Packet* packet, const Journey* journey) noexcept nogil:
+        """Into RITP, here or in the formation's radio car."""
+        cdef int32_t side = HERE if self.directory is None else self.directory.side_of_radio()
+        if not is_unicast(destination_of(packet)):
+            return NO_ROUTE
+        if side != HERE:
+            return self.pass_on(side, packet, journey)
+        if self.ritp is None:
             return NO_ROUTE
         self.exceeded_mtu = self.ritp.mtu
         return self.ritp.send(packet, self.now_ns)
@@ -304,6 +317,11 @@ cdef class Pipeline:
             return STALE_TOPOLOGY
         if side == HERE:
             return self.deliver(packet) if self.directory.in_this_car(destination) else NO_CAR
+        return self.pass_on(side, packet, journey)
+
+    cdef inline Drop pass_on(
+        self, int32_t side, Packet* packet, const Journey* journey
+    ) noexcept nogil:
         if side == journey.came_from:
             return WRONG_WAY
         if side == LOW:

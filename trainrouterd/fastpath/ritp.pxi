@@ -151,8 +151,12 @@ cdef class Ritp:
         return reason
 
     cdef Drop check_train(self, Link link, Envelope* envelope, Packet* packet) noexcept nogil:
-        """A train speaks only for itself, and its packets go where their address says."""
+        """A train speaks only for itself, and its packets go where their address says.
+
+        It chooses only among ground routers, so that all copies of a packet meet at one.
+        """
         cdef PyObject* tunnel
+        cdef PyObject* home
         if envelope.origin != link.peer_id or envelope.exit.router:
             return SPOOFED_SOURCE
         if envelope.confirms:
@@ -162,6 +166,10 @@ cdef class Ritp:
         tunnel = self.by_address.find(destination_of(packet))
         if tunnel == NULL:
             return NO_ROUTE
+        if (<Tunnel>tunnel).serves_all and (<Tunnel>tunnel).destination != envelope.destination:
+            home = self.by_id.find(envelope.destination)
+            if home != NULL and (<Tunnel>home).serves_all:
+                tunnel = home
         envelope.destination = (<Tunnel>tunnel).destination
         return PASS
 

@@ -31,9 +31,10 @@ cdef struct Stream:
 
 @cython.final
 cdef class Tunnel:
-    """`epoch` is random. A car has one tunnel, to BY_ADDRESS, for all that lies on the ground."""
+    """`epoch` is random. A car has one tunnel, to its ground router, for all that is off board."""
 
-    cdef uint32_t destination
+    cdef public uint32_t destination
+    cdef public bint serves_all  # a ground router that we can reach, and that takes any address
     cdef bint to_train
     cdef Ways by_policy[POLICIES]
     cdef Ways direct  # our own links to a train, for packets whose exit is this router

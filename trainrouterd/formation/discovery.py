@@ -14,7 +14,7 @@ from trainrouterd.addressing import MAX_RELATIVE, Plan
 from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.formation import faults, hello
 from trainrouterd.formation.faults import Fault
-from trainrouterd.formation.hello import Car, Hello, Side
+from trainrouterd.formation.hello import Car, Hello, Radio, Side, TrainNumber
 from trainrouterd.formation.survey import MAX_CARS, survey
 
 HELLO_INTERVAL_S = 0.25
@@ -44,6 +44,7 @@ class Discovery:
         self._due: dict[Side, float] = {}
         self.neighbours: dict[Side, Neighbour] = {}
         self.counter = 0
+        self.number = TrainNumber()
         self.survey = survey(self._own, dict.fromkeys(Side, ()))
 
     @property
@@ -66,6 +67,22 @@ class Discovery:
             self._mtus[side] = min(mtu, 0xFFFF)
             self._due[side] = -math.inf
         self._update()
+
+    def set_radio(self, radio: Radio) -> None:
+        self._own = self._own._replace(radio=radio)
+        self._update()
+
+    def offer_number(self, number: TrainNumber) -> None:
+        """Take a train number for this formation, unless we have a later one."""
+        self.number = max(self.number, number, key=lambda each: each.rank)
+        self._update()
+
+    def radios(self) -> dict[int, Radio]:
+        """The cars of our formation that have one."""
+        [ours] = (each.cars for each in self.survey.formations if not each.relative)
+        place = ours.index(self._own.number)
+        low, high = self._beyond(Side.LOW)[:place], self._beyond(Side.HIGH)[: len(ours) - place - 1]
+        return {car.number: car.radio for car in (*low, self._own, *high) if car.radio}
 
     def receive(self, side: Side, datagram: bytes, sender: Endpoint, now: float) -> bool:
         """Take a hello, and say whether it was news. Raises ValueError if it cannot be read."""
@@ -125,6 +142,9 @@ class Discovery:
         heard = [known.hello.counter for known in neighbours.values() if known.hello]
         self.counter = min(max([self.counter + (found != self.survey), *heard]), hello.MAX_COUNTER)
         self.survey = found
+        for hail in filter(None, map(self._heard, found.open_sides)):
+            if hail.cars[0].formation == self._own.formation:
+                self.number = max(self.number, hail.number, key=lambda each: each.rank)
 
         for side in self._mtus:
             datagram = hello.encode(self._hello(side))
@@ -138,6 +158,5 @@ class Discovery:
         runs = islice(groupby([own, *behind], lambda car: car.formation), MAX_LISTED_FORMATIONS)
         cars = tuple(islice((car for _, run in runs for car in run), MAX_LISTED_CARS))
         heard = self._heard(side)
-        return Hello(
-            self._plan, self._mtus[side], heard.cars[0].router if heard else 0, self.counter, cars
-        )
+        router = heard.cars[0].router if heard else 0
+        return Hello(self._plan, self._mtus[side], router, self.counter, cars, self.number)

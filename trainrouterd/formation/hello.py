@@ -5,16 +5,17 @@ from enum import IntEnum
 from itertools import groupby
 from typing import NamedTuple
 
-from trainrouterd.addressing import Plan
-from trainrouterd.config import values
+from trainrouterd.addressing import Plan, tag_of
+from trainrouterd.config import railway, values
 from trainrouterd.fastpath.core import HELLO_PREFIX
 
 VERSION = HELLO_PREFIX[0]
 MAX_COUNTER = (1 << 64) - 1
 
-_HEAD = struct.Struct("!2sBBHIQ")
+_HEAD = struct.Struct("!2sBBHIQQB")
 _CAR = struct.Struct("!IBB")
 _NEAR_IS_HIGH, _LOW_CLOSED, _HIGH_CLOSED = 1, 2, 4
+_RADIO_SHIFT = 3
 _MAX_RUN = 255
 
 
@@ -32,6 +33,21 @@ class Side(IntEnum):
         return self.name.lower()
 
 
+class Radio(IntEnum):
+    NONE = 0
+    FITTED = 1
+    CONNECTED = 2
+
+
+class TrainNumber(NamedTuple):
+    serial: int = 0
+    text: str = ""
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        return self.serial, tag_of(self.text)
+
+
 class Car(NamedTuple):
     router: int
     """Drawn at random when its daemon starts, so that it is unique even where names are not."""
@@ -41,6 +57,7 @@ class Car(NamedTuple):
     """Its port that faces whoever holds this record."""
     closed_loop: frozenset[Side] = frozenset()
     """Its ports whose cable, when plugged in, closed a loop."""
+    radio: Radio = Radio.NONE
 
     def __str__(self) -> str:
         return f"car {self.number} of formation {self.formation}"
@@ -54,10 +71,14 @@ class Hello(NamedTuple):
     counter: int
     cars: tuple[Car, ...]
     """The sender, then the cars behind it in order."""
+    number: TrainNumber
+    """Of the sender's formation."""
 
 
 def encode(hello: Hello) -> bytes:
-    parts = [_HEAD.pack(HELLO_PREFIX, *hello.plan, hello.mtu, hello.heard, hello.counter)]
+    number = hello.number.text.encode()
+    head = *hello.plan, hello.mtu, hello.heard, hello.counter, hello.number.serial, len(number)
+    parts = [_HEAD.pack(HELLO_PREFIX, *head), number]
     for formation, group in groupby(hello.cars, key=lambda car: car.formation):
         name, cars = formation.encode(), list(group)
         for start in range(0, len(cars), _MAX_RUN):
@@ -72,15 +93,17 @@ def _flags(car: Car) -> int:
         _NEAR_IS_HIGH * (car.near is Side.HIGH)
         | _LOW_CLOSED * (Side.LOW in car.closed_loop)
         | _HIGH_CLOSED * (Side.HIGH in car.closed_loop)
+        | car.radio << _RADIO_SHIFT
     )
 
 
 def decode(data: bytes) -> Hello:
     """Raises ValueError for anything but a whole hello of our version."""
     try:
-        prefix, first_byte, offset, mtu, heard, counter = _HEAD.unpack_from(data)
+        prefix, first_byte, offset, mtu, heard, counter, serial, length = _HEAD.unpack_from(data)
         cars: list[Car] = []
-        at = _HEAD.size
+        at = _HEAD.size + length
+        text = railway.train_number(data[_HEAD.size : at].decode()) if length else ""
         while at < len(data):
             name_length, count = struct.unpack_from("BB", data, at)
             at += 2 + name_length
@@ -92,10 +115,13 @@ def decode(data: bytes) -> Hello:
         raise ValueError("the hello is cut short") from None
     if prefix != HELLO_PREFIX or not cars:
         raise ValueError("not a hello of our version")
-    return Hello(Plan(first_byte, offset), mtu, heard, counter, tuple(cars))
+    return Hello(
+        Plan(first_byte, offset), mtu, heard, counter, tuple(cars), TrainNumber(serial, text)
+    )
 
 
 def _car(formation: str, router: int, number: int, flags: int) -> Car:
     closed = {Side.LOW: _LOW_CLOSED, Side.HIGH: _HIGH_CLOSED}
     near = Side.HIGH if flags & _NEAR_IS_HIGH else Side.LOW
-    return Car(router, formation, number, near, frozenset(s for s in Side if flags & closed[s]))
+    closed_loop = frozenset(side for side in Side if flags & closed[side])
+    return Car(router, formation, number, near, closed_loop, Radio(flags >> _RADIO_SHIFT & 3))

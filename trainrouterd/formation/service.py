@@ -13,7 +13,7 @@ from trainrouterd.fastpath.core import Drop, Pipeline
 from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.formation.cable import Cable
 from trainrouterd.formation.discovery import Discovery
-from trainrouterd.formation.hello import Side
+from trainrouterd.formation.hello import Radio, Side, TrainNumber
 from trainrouterd.formation.survey import Survey
 from trainrouterd.formation.tables import install, port_on
 from trainrouterd.system.alarm import Alarm
@@ -36,10 +36,12 @@ class FormationService:
         self._settings = settings
         self._pipeline = pipeline
         router = secrets.randbelow(0xFFFFFFFF) + 1
-        self._discovery = Discovery(router, settings.name, settings.car, settings.plan)
-        self._installed = self._discovery.survey
-        self._published = self._discovery.counter
+        self.discovery = Discovery(router, settings.name, settings.car, settings.plan)
+        self._installed = self.discovery.survey
+        self._published = self.discovery.counter
         self._on_change = on_change
+        self.listeners: list[Callable[[], None]] = []
+        """Called whenever discovery has news of any kind."""
         self._alarm = Alarm(self._tick)
         self.cables: dict[Side, Cable] = {}
         options = Options(offloads.udp_segment, offloads.udp_gro, port=settings.port)
@@ -49,13 +51,13 @@ class FormationService:
                 port.on_control = partial(self._receive, side)
                 socket = PortSocket(port, options, partial(pipeline.poll, port))
                 self.cables[side] = Cable(name, side, socket)
-        install(pipeline, settings, self._discovery)
+        install(pipeline, settings, self.discovery)
 
     def follow_interface(self) -> None:
         for side, cable in self.cables.items():
             cable.follow_interface()
             found = cable.interface
-            self._discovery.set_port(side, found.mtu if found and found.carrier else None)
+            self.discovery.set_port(side, found.mtu if found and found.carrier else None)
         self._apply()
 
     def close(self) -> None:
@@ -63,9 +65,17 @@ class FormationService:
         for cable in self.cables.values():
             cable.close()
 
+    def set_radio(self, radio: Radio) -> None:
+        self.discovery.set_radio(radio)
+        self._apply()
+
+    def offer_number(self, number: TrainNumber) -> None:
+        self.discovery.offer_number(number)
+        self._apply()
+
     def _receive(self, side: Side, datagram: bytes, sender: Endpoint) -> None:
         try:
-            news = self._discovery.receive(side, datagram, sender, monotonic())
+            news = self.discovery.receive(side, datagram, sender, monotonic())
         except ValueError:
             self._pipeline.drops.count(Drop.BAD_CONTROL)
             return
@@ -73,34 +83,36 @@ class FormationService:
             self._apply()
 
     def _tick(self) -> None:
-        if self._discovery.expire(monotonic()):
+        if self.discovery.expire(monotonic()):
             self._apply()
         else:
             self._send_hellos()
 
     def _send_hellos(self) -> None:
         to = Endpoint.at(ALL_NODES, self._settings.port)
-        for side, datagram in self._discovery.hellos_due(monotonic()):
+        for side, datagram in self.discovery.hellos_due(monotonic()):
             port_on(self._pipeline, side).send_datagram(datagram, to)
-        self._alarm.set(self._discovery.deadline)
+        self._alarm.set(self.discovery.deadline)
 
     def _apply(self) -> None:
-        before, self._installed = self._installed, self._discovery.survey
+        before, self._installed = self._installed, self.discovery.survey
         if _holders(self._installed) - _holders(before):
             self._drain_local_port()
-        install(self._pipeline, self._settings, self._discovery)
+        install(self._pipeline, self._settings, self.discovery)
         self._send_hellos()
-        if self._published != self._discovery.counter:
-            self._published = self._discovery.counter
+        if self._published != self.discovery.counter:
+            self._published = self.discovery.counter
             self._on_change()
         if self._installed.formations != before.formations:
             train = "  ".join(
                 f"{each.name}[{' '.join(map(str, each.cars))}]"
                 for each in self._installed.formations
             )
-            log.info("topology %d: %s", self._discovery.counter, train)
+            log.info("topology %d: %s", self.discovery.counter, train)
         for fault in set(self._installed.faults) - set(before.faults):
             log.warning("%s", fault.message)
+        for listener in self.listeners:
+            listener()
 
     def _drain_local_port(self) -> None:
         """What terminals have already sent was meant for the old holders of the numbers."""
@@ -113,11 +125,11 @@ class FormationService:
         return self.directory() | {"ports": ports}
 
     def directory(self) -> dict[str, Any]:
-        survey = self._discovery.survey
+        survey = self.discovery.survey
         return {
             "formation": self._settings.name,
             "car": self._settings.car,
-            "topology_counter": self._discovery.counter,
+            "topology_counter": self.discovery.counter,
             "formations": [
                 {
                     "relative": formation.relative,
@@ -132,9 +144,9 @@ class FormationService:
         }
 
     def _describe_port(self, side: Side, cable: Cable) -> dict[str, Any]:
-        neighbour = self._discovery.neighbours.get(side)
+        neighbour = self.discovery.neighbours.get(side)
         car = neighbour.hello.cars[0] if neighbour and neighbour.hello else None
-        is_open = side in self._discovery.survey.open_sides
+        is_open = side in self.discovery.survey.open_sides
         if not cable.interface:
             state = "missing"
         elif not cable.interface.carrier:

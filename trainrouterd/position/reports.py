@@ -7,7 +7,7 @@ from pydantic import Field, PlainValidator, ValidationError, model_validator
 from trainrouterd.config import railway
 from trainrouterd.config.models import Post, Table, Way
 from trainrouterd.config.values import plain
-from trainrouterd.config.wording import explain, suggestion
+from trainrouterd.config.wording import one_line, suggestion
 from trainrouterd.errors import UserError
 from trainrouterd.position.fixes import Fix, degrees
 from trainrouterd.position.line import Line
@@ -44,8 +44,7 @@ def take(tracker: Tracker, body: object, now: float) -> Verdict | None:
     try:
         report = Report.model_validate(body)
     except ValidationError as error:
-        faults = explain(error, Report)
-        raise UserError("; ".join(": ".join([*map(str, f.key), str(f)]) for f in faults)) from None
+        raise UserError(one_line(error, Report)) from None
     sighting = _sighting(tracker, report, now)
     speed_mps = None if report.speed_kmh is None else report.speed_kmh / 3.6
 

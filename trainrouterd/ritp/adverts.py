@@ -1,23 +1,25 @@
 """What routers tell the whole network about themselves, and how it spreads. No I/O, and no clock.
 
 A wayside or ground router advertises its neighbours and networks. A train advertises its view: the
-routers and media by which it wants to be reached. Each advert replaces its subject's last one.
+routers and media by which it wants to be reached. A train's card, number and lease spread the same
+way. Each advert replaces the last of its kind and owner.
 
 There is no clock to order adverts across a restart. Instead a router that holds a later advert
-sends it back, and its subject then numbers the next one above it, as in OSPF.
+sends it back, and its author then numbers the next one above it, as in OSPF.
 """
 
+import hashlib
 import math
 from ipaddress import IPv4Network
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from trainrouterd.addressing import tag_of, train_id
-from trainrouterd.config.models import Name
+from trainrouterd.config import railway
+from trainrouterd.config.models import MAX_HOSTS, Name
 
-MAX_ADVERTS = 20_000
-MAX_SERIAL = 0xFFFFFFFF
+MAX_ADVERTS = 100_000
+MAX_SERIAL = (1 << 64) - 1
 OUTRANK_INTERVAL_S = 1.0  # two routers with one name must not race
 MIN_RESEND_S = 0.03
 MAX_RESEND_S = 2.0
@@ -33,28 +35,73 @@ class Frozen(BaseModel):
 
 
 class Router(Frozen):
+    kind: Literal["router"] = "router"
     name: Name
     is_ground: bool
     neighbours: dict[Name, Annotated[int, Field(ge=1, le=1_000_000)]]
     """The cost of the link to each."""
     serves: tuple[IPv4Network, ...]
 
+    @property
+    def owner(self) -> str:
+        return self.name
 
-class View(Frozen):
+
+class OfFormation(Frozen):
     formation: Name
+
+    @property
+    def owner(self) -> str:
+        return self.formation
+
+
+class View(OfFormation):
+    kind: Literal["view"] = "view"
     firm: dict[Use, Exits]
     spare: dict[Use, Exits] = {}
+
+
+class Card(OfFormation):
+    kind: Literal["card"] = "card"
+    hosts: Annotated[
+        dict[Name, Annotated[int, Field(ge=0, le=0xFFFF)]], Field(max_length=MAX_HOSTS)
+    ]
+    """The last two bytes of each one's address."""
+    consist: Annotated[tuple[Name, ...], Field(max_length=127)]
+    """The formations of its train, from its own low end."""
+
+
+class Number(OfFormation):
+    kind: Literal["number"] = "number"
+    number: Annotated[str, AfterValidator(railway.train_number)] | None
+
+
+class Lease(OfFormation):
+    kind: Literal["lease"] = "lease"
+    block: IPv4Network | None = None
+    """None asks a ground router for one."""
+
+
+About = Router | View | Card | Number | Lease
 
 
 class Advert(Frozen):
     serial: Annotated[int, Field(ge=0, le=MAX_SERIAL)]
     incarnation: int
-    about: Router | View
+    about: Annotated[About, Field(discriminator="kind")]
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.about.kind, self.about.owner
 
     @property
     def subject(self) -> int:
-        about = self.about
-        return tag_of(about.name) if isinstance(about, Router) else train_id(about.formation)
+        """The key, as a receipt gives it."""
+        return int.from_bytes(hashlib.sha256(" ".join(self.key).encode()).digest()[:8])
+
+    @property
+    def next_serial(self) -> int:
+        return min(self.serial + 1, MAX_SERIAL)
 
     @property
     def rank(self) -> tuple[int, int]:
@@ -76,7 +123,7 @@ class Author:
         if not self.advert or advert.rank > self.advert.rank:
             self._serial, self._outranked = max(self._serial, advert.serial), True
 
-    def say(self, about: Router | View, now: float) -> Advert | None:
+    def say(self, about: About, now: float) -> Advert | None:
         """A new advert, if one is needed."""
         if self._outranked and now >= self._outranked_at + OUTRANK_INTERVAL_S:
             self._outranked, self._outranked_at = False, now

@@ -88,9 +88,14 @@ class CallingMedium(Medium):
         super().close()
 
     def _is_near(self, callee: Callee) -> bool:
-        if not isinstance(self._control, Train) or not callee.name:
+        if not isinstance(self._control, Train):
             return True
+        if self._control.standing_by or not callee.name:
+            return not self._control.standing_by
         return self._control.sections.is_near(Key(callee.name, self.name), self._control.position())
+
+    def _is_wanted(self, callee: Callee, now: float) -> bool:
+        return callee.needs_keys(now) and self._is_near(callee)
 
     def _resend_s(self, callee: Callee) -> float:
         train = self._control
@@ -104,13 +109,13 @@ class CallingMedium(Medium):
         self._attempts = {
             serial: attempt
             for serial, attempt in self._attempts.items()
-            if now < attempt.progress_at + ATTEMPT_S and attempt.callee.needs_keys(now)
+            if now < attempt.progress_at + ATTEMPT_S and self._is_wanted(attempt.callee, now)
         }
         busy = [attempt.callee for attempt in self._attempts.values()]
         for callee in sorted(self._callees, key=lambda callee: callee.next_call_at):
             if self.port.fd < 0 or len(self._attempts) == MAX_AT_ONCE or now < callee.next_call_at:
                 break
-            if callee not in busy and callee.needs_keys(now) and self._is_near(callee):
+            if callee not in busy and self._is_wanted(callee, now):
                 callee.next_call_at = now
                 handshake = Handshake.call(self.station.party)
                 self._attempts[secrets.token_bytes(ATTEMPT_BYTES)] = Attempt(callee, handshake, now)
@@ -185,7 +190,7 @@ class CallingMedium(Medium):
             Key(handshake.peer.name, self.name),
             calling=True,
             metered=settings.metered,
-            probe_budget_bps=greeting.probe_budget_bps,
+            probe_budget_bps=min(greeting.probe_budget_bps, answer.probe_budget_bps),
             shape=settings.shape,
             cost=float(settings.metered) if settings.cost is None else settings.cost,
         )

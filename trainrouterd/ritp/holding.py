@@ -10,9 +10,10 @@ import sqlite3
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from trainrouterd.errors import SettingError
+from trainrouterd.errors import SettingError, UserError
+from trainrouterd.system.database import open_database
 
 log = logging.getLogger(__name__)
 
@@ -20,15 +21,15 @@ VERSION = 1
 MAX_ROWS = 200_000
 WRITE_INTERVAL_S = 60.0
 MAX_UNWRITTEN = 20_000
+MAX_ROWS_ASKED = 1000
 
-_SCHEMA = f"""
-CREATE TABLE IF NOT EXISTS media (
+_SCHEMA = """
+CREATE TABLE media (
     id INTEGER PRIMARY KEY, time REAL NOT NULL, peer TEXT NOT NULL, medium TEXT NOT NULL,
     rate_bps INTEGER, loss REAL NOT NULL, rate_in_bps INTEGER, loss_in REAL NOT NULL,
     datagrams INTEGER NOT NULL, line TEXT, post_m REAL, direction TEXT
 );
-CREATE INDEX IF NOT EXISTS by_link ON media (peer, medium, id);
-PRAGMA user_version = {VERSION};
+CREATE INDEX by_link ON media (peer, medium, id)
 """
 
 T = TypeVar("T")
@@ -56,31 +57,22 @@ class HoldingTable:
         self._path = folder / "media.sqlite"
         self._thread = ThreadPoolExecutor(1, "holding")
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            self._database = self._open()
+            self._open()
         except (OSError, sqlite3.Error) as error:
             raise SettingError(("state_dir",), f"cannot use {self._path}: {error}") from None
-        self._last_id: int = self._database.execute("SELECT max(id) FROM media").fetchone()[0] or 0
         self._unwritten: list[Row] = []
 
-    def _open(self) -> sqlite3.Connection:
-        database = sqlite3.connect(self._path, check_same_thread=False)
+    def _open(self) -> None:
         try:
-            version = database.execute("PRAGMA user_version").fetchone()[0]
-            if version > VERSION:
-                raise sqlite3.OperationalError("a later release wrote it; upgrade, or move it away")
-            if not version:
-                database.executescript(_SCHEMA)
-            database.execute("SELECT max(id) FROM media")
+            self._database = open_database(self._path, VERSION, _SCHEMA)
+            [(last_id,)] = self._database.execute("SELECT max(id) FROM media")
+            self._last_id: int = last_id or 0
         except sqlite3.OperationalError:
-            database.close()
             raise
         except sqlite3.DatabaseError as error:  # old measurements must not keep a train offline
-            database.close()
             aside = self._path.replace(self._path.with_suffix(".damaged"))
             log.warning("%s is damaged (%s); it is now %s", self._path, error, aside.name)
-            return self._open()
-        return database
+            self._open()
 
     def add(self, row: Row) -> None:
         """The row's own id is ignored."""
@@ -145,3 +137,15 @@ class HoldingTable:
         """Rows that have a post, oldest first."""
         rest = "WHERE id > ? AND post_m IS NOT NULL ORDER BY id LIMIT ?"
         return await self._on_thread(lambda: self._select(rest, after, count))
+
+    async def describe(self, request: dict[str, Any]) -> list[dict[str, Any]]:
+        count, before = request.get("rows", 10), request.get("before", 1)
+        if not (
+            type(count) is type(before) is int
+            and 0 < count <= MAX_ROWS_ASKED
+            and 0 < before < 1 << 63
+        ):
+            raise UserError(f"rows is a number up to {MAX_ROWS_ASKED}, and before is a row's id")
+        if "before" in request:
+            return [row._asdict() for row in await self.page(before, count)]
+        return [row._asdict() for row in await self.newest_of_each(count)]

@@ -4,6 +4,7 @@ A stranger costs no memory until it returns a cookie, and gets no more bytes tha
 """
 
 import logging
+import math
 from dataclasses import dataclass
 from time import monotonic
 
@@ -21,7 +22,7 @@ from trainrouterd.trust.handshake import Handshake, RefusedError
 
 log = logging.getLogger(__name__)
 
-MAX_CALLS = 256
+MAX_CALLS = 1024
 CALL_S = 15.0
 
 
@@ -103,13 +104,14 @@ class Listener(Medium):
         welcome = Welcome(
             session=self.station.free_session_number(),
             incarnation=self.station.incarnation,
-            block=self.station.config.blocks.get(holder.formation or ""),
+            block=self._network.trains.blocks.get(holder.formation or ""),
+            probe_budget_bps=min(greeting.probe_budget_bps, self.settings.probe_budget or math.inf),
         )
         terms = Terms(
             Key(holder.name, greeting.medium),
             calling=False,
             metered=greeting.metered,
-            probe_budget_bps=greeting.probe_budget_bps,
+            probe_budget_bps=welcome.probe_budget_bps,
             shape=greeting.shape,
             cost=float(greeting.metered),
         )

@@ -18,7 +18,7 @@ BUSY_INTERVAL_S = 0.05
 RETRY_INTERVAL_S = 0.02
 MIN_IDLE_INTERVAL_S = 0.25
 MAX_DOWN_INTERVAL_S = 1.0
-LINGER_S = 2.0  # quick probing outlasts the traffic by this long, unless the medium is metered
+LINGER_S = 2.0  # quick probing outlasts the traffic by this long, if the budget is ample
 PATIENCE_S = 0.13  # beyond the round trip
 MIN_UNANSWERED = 5  # so that a pause of our own is not blamed on the link
 REPORT_DELAY_S = 0.075
@@ -54,7 +54,9 @@ class Liveness:
     def __init__(self, counters: Counters, budget_bps: float, metered: bool, now: float) -> None:
         exchange_bits = bits_on_air(Probe) + bits_on_air(Report)
         self._idle_interval_s = max(MIN_IDLE_INTERVAL_S, exchange_bits / budget_bps)
-        self._linger_s = 0.0 if metered else LINGER_S
+        self._linger_s = (
+            0.0 if metered or exchange_bits / budget_bps > BUSY_INTERVAL_S else LINGER_S
+        )
         self.confirmed = False
         self.changed_at = now
         self._steady_at = -math.inf
@@ -94,6 +96,10 @@ class Liveness:
         if now < min(self._lost_at + DOUBT_S, self._losing_since + MAX_DOUBT_S):
             return "it is losing datagrams"
         return None
+
+    def check(self, now: float) -> None:
+        """Probe at once, as if there were traffic."""
+        self._traffic_at = now
 
     def say_reaches_ground(self, reaches: bool) -> None:
         """Tell the peer at once whether we have a route to a ground router."""
@@ -140,7 +146,7 @@ class Liveness:
         sending = counters.packets_sent > self._packets_sent
         if sending or counters.packets_received > self._packets_received:
             self._used_at = now
-            if sending or self._linger_s:  # on a metered medium, only the sender probes
+            if sending or self._linger_s:  # on a tight budget, only the sender probes
                 self._traffic_at = now
         self._packets_sent = counters.packets_sent
         self._packets_received = counters.packets_received

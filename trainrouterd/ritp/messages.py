@@ -59,6 +59,8 @@ class Greeting(Terms):
 
 class Welcome(Terms):
     block: IPv4Network | None = None
+    probe_budget_bps: Rate
+    """The caller's, or less."""
 
 
 class Refusal(BaseModel):
@@ -112,7 +114,7 @@ _LAYOUTS: dict[type[Fixed], tuple[int, struct.Struct]] = {
     BurstPart: (3, struct.Struct(f"!BH{BURST_PART_BYTES - 3}x")),
     BurstEnd: (4, struct.Struct("!BH")),
     BurstResult: (5, struct.Struct("!BHHQ")),
-    Receipt: (6, struct.Struct("!BII")),
+    Receipt: (6, struct.Struct("!BQQ")),
 }
 _ADVERT = b"\x07"
 _KINDS = {code: (kind, layout) for kind, (code, layout) in _LAYOUTS.items()}
@@ -120,7 +122,7 @@ _KINDS = {code: (kind, layout) for kind, (code, layout) in _LAYOUTS.items()}
 
 def encode(message: Message) -> bytes:
     if isinstance(message, Advert):
-        return _ADVERT + message.model_dump_json(exclude_defaults=True).encode()
+        return _ADVERT + message.model_dump_json().encode()
     code, layout = _LAYOUTS[type(message)]
     return layout.pack(code, *message)
 

@@ -42,19 +42,22 @@ class Peer:
     ) -> None:
         self._pipeline, self._control = pipeline, control
         self.holder, self._block = holder, block
-        self._incarnation: int | None = None
+        self.incarnation: int | None = None
         self.keepers: dict[tuple[str, bool], Keeper] = {}
         self._up: set[Keeper] = set()
 
     def add(self, holder: Holder, incarnation: int, terms: Terms, session: NewSession) -> Keeper:
         """Take a finished handshake. A restart makes all the peer's old links worthless."""
         if holder != self.holder and self._up:
+            for keeper in self._up:  # if it has died, we shall know by the next call
+                keeper.monitor.liveness.check(monotonic())
+                keeper.wake()
             raise RefusedError(
                 f"{self.holder} is connected, and only one router of a formation can be"
             )
-        if (holder, incarnation) != (self.holder, self._incarnation):
+        if (holder, incarnation) != (self.holder, self.incarnation):
             self.close()
-            self.holder, self._incarnation = holder, incarnation
+            self.holder, self.incarnation = holder, incarnation
         slot = terms.key.medium, terms.calling
         if slot in self.keepers:
             self.keepers[slot].renew(session)

@@ -6,7 +6,6 @@ from typing import Any
 
 from trainrouterd.addressing import tag_of, train_id
 from trainrouterd.config.models import Config
-from trainrouterd.errors import UserError
 from trainrouterd.fastpath.core import Pipeline, Ritp
 from trainrouterd.position.tracker import Position
 from trainrouterd.ritp import classes
@@ -21,8 +20,6 @@ from trainrouterd.ritp.train import Train
 from trainrouterd.trust.certificates import Identity
 from trainrouterd.trust.handshake import Party
 
-MAX_ROWS_ASKED = 1000
-
 
 class RitpService:
     def __init__(
@@ -30,14 +27,14 @@ class RitpService:
         config: Config,
         identity: Identity,
         pipeline: Pipeline,
+        table: HoldingTable,
         position: Callable[[], Position | None],
     ) -> None:
         own_id = train_id(config.formation.name) if config.formation else tag_of(config.name)
         pipeline.ritp = ritp = Ritp(pipeline, own_id, config.ritp.mtu, bool(config.formation))
         ritp.classifier = classes.classifier(config.classes.values())
         self._station = station = Station(config, pipeline, ritp, Party(identity))
-        self._table = table = HoldingTable(config.state_dir)
-        work = [table.keep_writing()]
+        work = []
 
         self.control = (
             Train(station, table, position) if config.formation else Network(station, table)
@@ -61,9 +58,7 @@ class RitpService:
             task.cancel()
         for peer in self.control.peers.values():
             peer.close()
-        if isinstance(self.control, Train):
-            self.control.close()
-        self._table.close()
+        self.control.close()
 
     def links(self) -> list[dict[str, Any]]:
         keepers = (k for peer in self.control.peers.values() for k in peer.keepers.values())
@@ -73,15 +68,3 @@ class RitpService:
 
     def classes(self) -> list[dict[str, Any]]:
         return classes.describe(self._station.config.classes, self._station.ritp)
-
-    async def holding_table(self, request: dict[str, Any]) -> list[dict[str, Any]]:
-        count, before = request.get("rows", 10), request.get("before", 1)
-        if not (
-            type(count) is type(before) is int
-            and 0 < count <= MAX_ROWS_ASKED
-            and 0 < before < 1 << 63
-        ):
-            raise UserError(f"rows is a number up to {MAX_ROWS_ASKED}, and before is a row's id")
-        if "before" in request:
-            return [row._asdict() for row in await self._table.page(before, count)]
-        return [row._asdict() for row in await self._table.newest_of_each(count)]

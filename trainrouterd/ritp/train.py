@@ -5,15 +5,18 @@ and knows where it is going.
 """
 
 import asyncio
+import logging
+import math
 from collections.abc import Callable
 from ipaddress import IPv4Network
 from time import monotonic
 
+from trainrouterd.addressing import tag_of
 from trainrouterd.config.checks import BLOCK_PREFIXES
 from trainrouterd.fastpath.core import Drop, Routes, Tunnel
 from trainrouterd.fastpath.tables import Way, span_of
 from trainrouterd.position.tracker import Position
-from trainrouterd.ritp.adverts import Advert, Author, Exits, Use, View
+from trainrouterd.ritp.adverts import Advert, Author, Card, Exits, Number, Use, View
 from trainrouterd.ritp.blocks import translations
 from trainrouterd.ritp.holding import HoldingTable
 from trainrouterd.ritp.keeper import Keeper
@@ -26,9 +29,12 @@ from trainrouterd.system.alarm import Alarm
 from trainrouterd.trust.certificates import Holder
 from trainrouterd.trust.handshake import RefusedError
 
+log = logging.getLogger(__name__)
+
 BY_ADDRESS = 0
 EVERY_ID = (0, 0xFFFFFFFF)
 WATCH_S = 0.1  # how often to look again while moving, or while spare copies are being sent
+GRACE_S = 1.0  # with no link for this long, the formation's other radio car may try
 HISTORY_PAGE = 200  # small, so that reading old runs never holds packets up for long
 
 
@@ -44,10 +50,18 @@ class Train:
         self._history, self._recorder = History(), Recorder()
         self._plain = plain = config.ritp.selection == "plain"
         self._up, self._down = Selector(plain=plain), Selector(plain=plain)
-        self._author = Author(station.incarnation)
-        self._told: dict[Keeper, Advert] = {}
+        self._view, self._card = Author(station.incarnation), Author(station.incarnation)
+        self._about: Card | None = None
+        self._number: Advert | None = None
+        self._told: dict[Keeper, dict[str, Advert]] = {}
+        self._grounds = [name for medium in config.media.values() for name in medium.connect]
+        self._home: str | None = None
+        self._connected_until = 0.0
+        self._connected = self.standing_by = False
+        self.on_number: Callable[[Advert], None] = lambda advert: None
+        self.on_radio: Callable[[bool], None] = lambda connected: None
         self._installed: tuple[Choice, list[Keeper]] | None = None
-        self._block: IPv4Network | None = None
+        self.block: IPv4Network | None = None
         self._alarm = Alarm(self.review)
         self.peers: dict[str, Peer] = {}
 
@@ -74,21 +88,60 @@ class Train:
         plan = self._formation.plan
         if not block or block.prefixlen not in BLOCK_PREFIXES or plan.overlaps(block):
             raise RefusedError(f"our block {block} does not suit the on-board plan; move it")
-        if block != self._block:
+        if block != self.block:
             others = [k for k in self._keepers().values() if k.terms.key.router != holder.name]
             if any(keeper.confirmed for keeper in others):
-                raise RefusedError(f"it gives us {block}, not {self._block}; make [blocks] agree")
-            self._block = block
+                raise RefusedError(f"it gives us {block}, not {self.block}; make [blocks] agree")
+            self.block = block
             self._station.ritp.set_block(*translations(plan, block))
         if holder.name not in self.peers:
             self.peers[holder.name] = Peer(self._station.pipeline, self, holder, None)
         return self.peers[holder.name]
 
+    def introduce(self, card: Card, number: Advert | None) -> None:
+        """What every router that we reach is to be told about this formation."""
+        if (card, number) != (self._about, self._number):
+            self._about, self._number = card, number
+            self._alarm.set(0)
+
+    def stand_by(self, standing_by: bool) -> None:
+        """Stay silent while another car of the formation has the radio."""
+        if standing_by != self.standing_by:
+            self.standing_by = standing_by
+            log.info("another car has the radio" if standing_by else "no other car has the radio")
+            for peer in self.peers.values() if standing_by else ():
+                peer.close()
+
     def hear(self, peer: Peer, keeper: Keeper, advert: Advert) -> None:
-        if isinstance(advert.about, View) and advert.about.formation == self._formation.name:
-            self._author.hear(advert)
-        else:
+        about = advert.about
+        if not isinstance(about, View | Card | Number) or about.formation != self._formation.name:
             self._station.pipeline.drops.count(Drop.BAD_CONTROL)
+        elif isinstance(about, Number):
+            self.on_number(advert)
+        else:
+            (self._view if isinstance(about, View) else self._card).hear(advert)
+
+    def _choose_home(self, now: float) -> set[str]:
+        """Settle which ground router takes our packets. Returns the others, which only stand by.
+
+        Two would each deliver their own copy of a duplicated packet.
+        """
+        grounds = {name: p for name, p in self.peers.items() if p.holder.role == "ground"}
+
+        def rank(name: str) -> tuple[bool, bool, int]:
+            states = [keeper.monitor.liveness for keeper in grounds[name].keepers.values()]
+            confirmed = [state for state in states if state.confirmed]
+            settled = any(not s.is_returning or s.is_steady(now) for s in confirmed)
+            listed = self._grounds.index(name) if name in self._grounds else len(self._grounds)
+            return not confirmed, not settled, listed
+
+        home = min(grounds, key=rank, default=None)
+        if home != self._home:
+            self._home, self._tunnel.destination = home, tag_of(home) if home else BY_ADDRESS
+            if len(grounds) > 1:
+                log.info("our ground router is %s", home)
+                self._told.clear()
+        return grounds.keys() - {home}
 
     def _keepers(self) -> dict[Key, Keeper]:
         return {k.terms.key: k for peer in self.peers.values() for k in peer.keepers.values()}
@@ -99,6 +152,8 @@ class Train:
             if row := self._recorder.row(keeper, position, now):
                 self._table.add(row)
                 self._history.add(row)
+        others = self._choose_home(now)
+        usable = {key: keeper for key, keeper in keepers.items() if key.router not in others}
         warnings = {
             key: self.sections.warning(key, position) or self._history.warning(key, position)
             for key, keeper in keepers.items()
@@ -109,7 +164,7 @@ class Train:
                 keeper.candidate(now, inward=selector is self._down)._replace(
                     warning=warnings.get(key)
                 )
-                for key, keeper in keepers.items()
+                for key, keeper in usable.items()
             ]
             log_switches(way, selector.review(links, now))
         self._install(keepers)
@@ -118,6 +173,17 @@ class Train:
         picks = [*self._up.choice.values(), *self._down.choice.values()]
         if (position and position.speed_mps) or any(pick.spare for pick in picks):
             self._alarm.set(now + WATCH_S)
+        self._tell_formation(any(keeper.confirmed for keeper in keepers.values()), now)
+
+    def _tell_formation(self, has_link: bool, now: float) -> None:
+        if has_link:
+            self._connected_until = math.inf
+        elif self._connected:
+            self._connected_until = min(self._connected_until, now + GRACE_S)
+            self._alarm.set_once(self._connected_until)
+        if (now < self._connected_until) != self._connected:
+            self._connected = not self._connected
+            self.on_radio(self._connected)
 
     def _install(self, keepers: dict[Key, Keeper]) -> None:
         wanted = self._up.choice, list(keepers.values())
@@ -140,17 +206,20 @@ class Train:
         spare: dict[Use, Exits] = {
             USES[policy]: pick.spare for policy, pick in choice.items() if pick.spare
         }
-        self._author.say(
-            View.model_construct(formation=self._formation.name, firm=firm, spare=spare), now
-        )
+        view = View.model_construct(formation=self._formation.name, firm=firm, spare=spare)
+        self._view.say(view, now)
+        if self._about:
+            self._card.say(self._about, now)
 
-        # A metered link carries the view only when traffic may depend on it.
         in_use = any(keeper.monitor.liveness.is_in_use(now) for keeper in confirmed)
-        advert, told = self._author.advert, self._told
-        assert advert
-        self._told = {keeper: told[keeper] for keeper in confirmed if keeper in told}
-        for keeper in confirmed:
-            worth_it = in_use or not keeper.terms.metered or keeper.uses - {"duplicate"}
-            if worth_it and told.get(keeper) is not advert:
-                self._told[keeper] = advert
-                keeper.tell(advert)
+        self._told = {keeper: self._told.get(keeper, {}) for keeper in keepers.values()}
+        for keeper, told in self._told.items():
+            if not keeper.confirmed:
+                continue
+            # A metered link carries each new view only when traffic may depend on it.
+            thrifty = keeper.terms.metered and not (in_use or keeper.uses - {"duplicate"})
+            views = [] if thrifty and "view" in told else [self._view.advert]
+            for advert in filter(None, [*views, self._card.advert, self._number]):
+                if told.get(advert.about.kind) is not advert:
+                    told[advert.about.kind] = advert
+                    keeper.tell(advert)

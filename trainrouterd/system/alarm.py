@@ -18,7 +18,16 @@ class Alarm:
         self.cancel()
         if deadline < math.inf:
             delay_s = max(0.0, deadline - monotonic()) + TICK_S
-            self._timer = asyncio.get_running_loop().call_later(delay_s, self._ring)
+            self._timer = asyncio.get_running_loop().call_later(delay_s, self._go_off)
+
+    def set_once(self, deadline: float) -> None:
+        """Leave it as it is, if it is set."""
+        if not self._timer:
+            self.set(deadline)
+
+    def _go_off(self) -> None:
+        self._timer = None
+        self._ring()
 
     def cancel(self) -> None:
         if self._timer:

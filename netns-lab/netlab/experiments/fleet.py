@@ -1,0 +1,122 @@
+"""One real ground daemon under a fleet: memory, CPU, and how soon all are back after a SIGKILL."""
+
+import os
+import select
+import socket
+import sys
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from netlab import crowd, scenario
+from netlab.lab import Lab
+from netlab.namespaces import LabError
+from netlab.report import machine, print_table
+from netlab.traffic import SO_RCVBUFFORCE
+
+SIZES = (10, 100, 500, 1000)
+SETTLE_S = 20
+STEADY_S = 30
+LIMIT_S = 300
+
+
+def measure(lab: Lab) -> dict[str, Any]:
+    return {"machine": machine(), "results": [under_fleet(lab, size) for size in SIZES]}
+
+
+def under_fleet(
+    lab: Lab, size: int, settle_s: float = SETTLE_S, steady_s: float = STEADY_S
+) -> dict[str, Any]:
+    with lab.running(scenario.load("fleet")), lab.socket("office") as office:
+        office.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 16 << 20)
+        office.bind(("", crowd.PORT))
+        lab.stop("a1", "a1")
+        package = Path(crowd.__file__).parent
+        lab.start("a1", "crowd", sys.executable, "-P", package, "crowd", lab.name, size)
+        sources = _hear_all(office, size)
+        _count(office, settle_s)
+
+        before_s = _cpu_s(lab)
+        delivered = _count(office, steady_s)
+        cores, memory_mb = (_cpu_s(lab) - before_s) / steady_s, _memory_mb(lab)
+        links = sum(link["state"] == "up" for link in lab.show("ground", "links"))
+
+        lab.kill("ground")
+        _count(office, 0.2)
+        restarted = monotonic()
+        lab.start_routers("ground")
+        kept = len(_hear_all(office, size).items() & sources.items())
+        return {
+            "formations": size,
+            "links_up": links,
+            "messages_per_s": delivered / steady_s,
+            "cores": cores,
+            "memory_mb": memory_mb,
+            "same_block": kept,
+            "back_after_s": monotonic() - restarted,
+        }
+
+
+def _hear_all(office: socket.socket, size: int) -> dict[int, str]:
+    """Wait for a message from every train, and return the address that each came from."""
+    sources: dict[int, str] = {}
+    deadline = monotonic() + LIMIT_S
+    while len(sources) < size:
+        if (
+            not select.select([office], [], [], max(0, deadline - monotonic()))[0]
+            or monotonic() > deadline
+        ):
+            raise LabError(f"only {len(sources)} of {size} trains got through in {LIMIT_S} s")
+        data, (source, _) = office.recvfrom(2000)
+        sources[int.from_bytes(data[:4])] = source
+    return sources
+
+
+def _count(office: socket.socket, seconds: float) -> int:
+    count, deadline = 0, monotonic() + seconds
+    while (left_s := deadline - monotonic()) > 0:
+        count += bool(select.select([office], [], [], left_s)[0] and office.recv(2000))
+    return count
+
+
+def _stat(lab: Lab) -> list[str]:
+    return Path(f"/proc/{lab.pid('ground', 'ground')}/stat").read_text().split()
+
+
+def _cpu_s(lab: Lab) -> float:
+    user, system = _stat(lab)[13:15]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
+def _memory_mb(lab: Lab) -> float:
+    return int(_stat(lab)[23]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+def show(report: dict[str, Any]) -> None:
+    print(f"{report['machine']}; emulated. The trains share those cores with the ground.\n")
+    headings = [
+        "Formations",
+        "Links up",
+        "Messages/s",
+        "Cores",
+        "Memory, MB",
+        "Same block",
+        "Back after, s",
+    ]
+    digits = (0, 0, 0, 3, 0, 0, 1)
+    rows = [
+        [f"{value:.{n}f}" for value, n in zip(row.values(), digits, strict=True)]
+        for row in report["results"]
+    ]
+    print_table(headings, rows, words=0)
+
+
+def plot(report: dict[str, Any], figure: Figure) -> None:
+    sizes = [row["formations"] for row in report["results"]]
+    measures = {"memory_mb": "Memory, MB", "cores": "Cores", "back_after_s": "All back after, s"}
+    for axes, (key, title) in zip(figure.subplots(1, 3), measures.items(), strict=True):
+        axes.plot(sizes, [row[key] for row in report["results"]], "o-")
+        axes.set(xlabel="Formations", title=title, ylim=0)
+    figure.suptitle("One ground router (emulated)")

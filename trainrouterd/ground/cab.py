@@ -1,0 +1,106 @@
+"""A car's side of names: its formation's train number, and what its radio tells the ground."""
+
+import logging
+from typing import TYPE_CHECKING, Any
+
+from trainrouterd.config.models import Config
+from trainrouterd.errors import SettingError, UserError
+from trainrouterd.formation.hello import Radio, TrainNumber
+from trainrouterd.formation.service import FormationService
+from trainrouterd.ground import numbers
+from trainrouterd.ground.registry import in_order
+from trainrouterd.ground.store import Store
+from trainrouterd.ritp.adverts import Advert, Card, Number
+
+if TYPE_CHECKING:
+    from trainrouterd.ritp.train import Train
+
+log = logging.getLogger(__name__)
+
+
+class Cab:
+    """Every car keeps the number, and hellos spread it through the formation."""
+
+    def __init__(self, config: Config, formation: FormationService, train: "Train | None") -> None:
+        assert config.formation
+        self._config, self._name, self._car = config, config.formation.name, config.formation.car
+        self._formation, self._train = formation, train
+        self._store: Store | None = None
+        self._kept = TrainNumber()
+        if (config.state_dir / "trains.sqlite").exists():  # a car that is never numbered needs none
+            self._store = Store(config.state_dir)
+            for advert in self._store.facts:
+                if isinstance(advert.about, Number) and advert.about.formation == self._name:
+                    self._kept = TrainNumber(advert.serial, advert.about.number or "")
+        formation.offer_number(self._kept)
+        formation.listeners.append(self._follow_formation)
+        if train:
+            train.on_number, train.on_radio = self._take_number, self._set_radio
+            self._set_radio(False)
+        self._follow_formation()
+
+    def close(self) -> None:
+        if self._store:
+            self._store.close()
+
+    def _advert(self, number: TrainNumber) -> Advert:
+        return numbers.numbered(self._name, number.text or None, number.serial)
+
+    def _keep(self, number: TrainNumber) -> None:
+        try:
+            self._store = self._store or Store(self._config.state_dir)
+        except SettingError as error:
+            raise UserError(str(error)) from None
+        self._store.keep(self._advert(number))
+        self._kept = number
+        log.info("formation %s runs as %s", self._name, number.text or "no train")
+
+    def _take_number(self, advert: Advert) -> None:
+        assert isinstance(advert.about, Number)
+        self._formation.offer_number(TrainNumber(advert.serial, advert.about.number or ""))
+
+    def _set_radio(self, connected: bool) -> None:
+        self._formation.set_radio(Radio.CONNECTED if connected else Radio.FITTED)
+
+    def _follow_formation(self) -> None:
+        discovery = self._formation.discovery
+        if discovery.number != self._kept:
+            try:
+                self._keep(discovery.number)
+            except UserError as error:
+                self._kept = discovery.number
+                log.warning("%s", error)
+        if train := self._train:
+            radios = discovery.radios()
+            connected = [car for car, radio in radios.items() if radio is Radio.CONNECTED]
+            train.stand_by(bool(connected) and min(connected) != self._car)
+            hosts = {name: int(address) & 0xFFFF for name, address in self._config.hosts.items()}
+            card = Card(formation=self._name, hosts=hosts, consist=self._consist())
+            train.introduce(card, self._advert(self._kept) if self._kept.serial else None)
+
+    def _consist(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self._formation.discovery.survey.formations)
+
+    def take_request(self, body: object) -> list[dict[str, Any]]:
+        request = numbers.read_request(body)
+        if request.formation not in (None, self._name):
+            raise UserError(f"this router can number only its own formation, {self._name}")
+        self._keep(TrainNumber(numbers.next_on_board(self._kept.serial), request.number or ""))
+        self._formation.offer_number(self._kept)
+        return self.describe()
+
+    def describe(self) -> list[dict[str, Any]]:
+        number = self._kept.text or None
+        place = in_order(self._consist(), self._name).index(self._name) + 1
+        radios = self._formation.discovery.radios()
+        block = self._train.block if self._train else None
+        return [
+            {
+                "formation": self._name,
+                "number": number,
+                "place": place if number else None,
+                "block": block and str(block),
+                "leased": None,
+                "reachable": Radio.CONNECTED in radios.values(),
+            }
+        ]

@@ -1,0 +1,127 @@
+"""A car's name server. It answers for the train by itself, and asks the ground about the rest.
+
+It serves only addresses on board, so the ground cannot use it as a resolver.
+"""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Iterator
+from ipaddress import IPv4Address
+from time import monotonic
+
+from dns import asyncquery, exception, flags, message, rcode, rdatatype
+from dns.message import Message
+from dns.name import Name, from_text, root
+
+from trainrouterd.config.models import Config
+from trainrouterd.formation.discovery import Discovery
+from trainrouterd.ground.dns_server import EDNS_BYTES
+from trainrouterd.ground.registry import Labels, label
+from trainrouterd.ground.zone import Records, fill, reversed_address, start_of_authority, within
+
+MAX_CACHED = 1000
+MAX_CACHE_S = 3600
+PATIENCE_S = 2.0  # for each forwarder
+
+
+class OnBoard:
+    def __init__(self, config: Config, discovery: Discovery) -> None:
+        assert config.formation and config.dns
+        self._plan, self._settings, self._discovery = config.formation.plan, config.dns, discovery
+        self._on_board = self._plan.networks()
+        self._zone = from_text(config.dns.zone)
+        self._hosts = {label(name): address.packed[2:] for name, address in config.hosts.items()}
+        self._cache: OrderedDict[tuple[Name, int], tuple[bytes, float, float]] = OrderedDict()
+
+    async def answer(self, query: Message, response: Message, client: IPv4Address) -> None:
+        if not any(client in network for network in self._on_board):
+            response.set_rcode(rcode.REFUSED)
+            return
+        if self._settings.forward:
+            response.flags |= flags.RA
+        ttl_s = round(self._settings.ttl)
+        ours, records = self._look_up(query.question[0].name)
+        if ours:
+            soa = start_of_authority(query.question[0].name, self._zone, 1, ttl_s)
+            fill(response, records, soa, ttl_s)
+        elif not self._settings.forward:
+            response.set_rcode(rcode.REFUSED)
+        elif found := await self._ask(query):
+            response.answer, response.authority = found.answer, found.authority
+            response.set_rcode(found.rcode())
+        else:
+            response.set_rcode(rcode.SERVFAIL)
+
+    def _formations(self) -> Iterator[tuple[bytes, dict[bytes, IPv4Address], int]]:
+        """Each formation's name, hosts and relative number; our own first.
+
+        A coupled formation is taken to have the hosts that ours has, in the cars that it has.
+        """
+        for each in sorted(self._discovery.survey.formations, key=lambda f: abs(f.relative)):
+            prefix = self._plan.formation(each.relative).network_address.packed[:2]
+            hosts = {
+                name: IPv4Address(prefix + rest)
+                for name, rest in self._hosts.items()
+                if not each.relative or rest[0] in each.cars
+            }
+            yield label(each.name), hosts, each.relative
+
+    def _look_up(self, name: Name) -> tuple[bool, Records | None]:
+        """Whether the name is for us to answer, and its records if it exists."""
+        if (found := reversed_address(name)) and any(found[0] in net for net in self._on_board):
+            for formation, hosts, _ in self._formations():
+                for host in (h for h, address in hosts.items() if (address, 4) == found):
+                    return True, {rdatatype.PTR: str(Name([host, formation]) + self._zone)}
+            return True, {} if found[1] == 3 else None
+
+        labels: Labels = within(name, self._zone) or within(name, root) or ()
+        number = self._discovery.number.text if len(self._discovery.survey.formations) == 1 else ""
+        for formation, hosts, relative in self._formations():
+            place = b"%s%d" % (b"high" if relative > 0 else b"low", abs(relative))
+            suffixes = {(formation,), (place,) if relative else (), (label(number or "."),)}
+            for host, address in hosts.items():
+                if (labels[:1] == (host,) and labels[1:] in suffixes) or (
+                    number and labels == (label(number) + b"-" + host,)
+                ):
+                    return True, {rdatatype.A: str(address)}
+        # A place with no formation in it is nothing that the ground could know about.
+        is_place = len(labels) == 2 and labels[1].rstrip(b"0123456789") in (b"high", b"low")
+        return is_place and labels[0] in self._hosts, None
+
+    async def _ask(self, query: Message) -> Message | None:
+        question = query.question[0]
+        key = question.name, question.rdtype
+        if key in self._cache and monotonic() < self._cache[key][2]:
+            self._cache.move_to_end(key)
+            wire, since, _ = self._cache[key]
+            found = message.from_wire(wire)
+            for records in found.answer + found.authority:
+                records.ttl = max(0, records.ttl - int(monotonic() - since))
+            return found
+
+        ours = message.make_query(*key, use_edns=0, payload=EDNS_BYTES)
+        for server in self._settings.forward:
+            asking = asyncquery.udp_with_fallback(
+                ours,
+                str(server.address),
+                port=server.port,
+                ignore_unexpected=True,
+                ignore_errors=True,
+            )
+            try:
+                found, _ = await asyncio.wait_for(asking, PATIENCE_S)
+            except (OSError, EOFError, exception.DNSException):
+                continue
+            if found.rcode() in (rcode.NOERROR, rcode.NXDOMAIN):
+                self._remember(key, found)
+                return found
+        return None
+
+    def _remember(self, key: tuple[Name, int], found: Message) -> None:
+        lives_s = [records.ttl for records in found.answer + found.authority]
+        lives_s += [each[0].minimum for each in found.authority if each.rdtype == rdatatype.SOA]
+        now, wire = monotonic(), found.to_wire(max_size=0xFFFF)
+        if lives_s and len(wire) <= EDNS_BYTES:
+            self._cache[key] = wire, now, now + min(MAX_CACHE_S, *lives_s)
+            if len(self._cache) > MAX_CACHED:
+                self._cache.popitem(last=False)

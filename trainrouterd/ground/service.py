@@ -1,0 +1,57 @@
+"""Builds the parts that name trains. DNS is imported only if it is configured."""
+
+import asyncio
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from trainrouterd.api.offer import Offer
+from trainrouterd.config.models import Config
+from trainrouterd.formation.service import FormationService
+from trainrouterd.ground.cab import Cab
+from trainrouterd.ground.store import Store
+
+if TYPE_CHECKING:
+    from dns.tsig import Key
+
+    from trainrouterd.ritp.network import Network
+    from trainrouterd.ritp.train import Train
+
+
+@dataclass
+class Names:
+    config: Config
+    offer: Offer
+    parts: AsyncExitStack
+
+    async def on_board(self, formation: FormationService, train: "Train | None") -> None:
+        cab = Cab(self.config, formation, train)
+        self.parts.callback(cab.close)
+        self.offer.topics["trains"], self.offer.actions["trains"] = cab.describe, cab.take_request
+        if self.config.dns and self.config.dns.serve:
+            from trainrouterd.ground.dns_server import serving
+            from trainrouterd.ground.onboard import OnBoard
+
+            answer = OnBoard(self.config, formation.discovery).answer
+            await self.parts.enter_async_context(serving(*self.config.lan_side, answer))
+
+    async def on_ground(self, network: "Network", key: "Key | None") -> None:
+        from trainrouterd.ground.fleet import Fleet
+
+        config, store = self.config, Store(self.config.state_dir)
+        self.parts.callback(store.close)
+        fleet = Fleet(config, network, store)
+        self.offer.topics["trains"] = fleet.describe
+        self.offer.actions["trains"] = fleet.take_request
+        if config.dns and config.dns.serve:
+            from trainrouterd.ground.dns_server import serving
+            from trainrouterd.ground.zone import Zone
+
+            ttl_s = round(config.dns.ttl)
+            zone = Zone(config.dns.zone, ttl_s, config.address, fleet.names, fleet.blocks.values)
+            await self.parts.enter_async_context(serving(*config.lan_side, zone.answer))
+        if config.dns and key:
+            from trainrouterd.ground.publish import keep_published
+
+            publishing = asyncio.create_task(keep_published(config.dns, key, fleet, store))
+            self.parts.callback(publishing.cancel)

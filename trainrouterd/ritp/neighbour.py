@@ -1,0 +1,41 @@
+"""An adjacent wayside or ground router, and the ways to it by each policy."""
+
+from trainrouterd.fastpath.core import Policy
+from trainrouterd.fastpath.tables import Way
+from trainrouterd.ritp import paths
+from trainrouterd.ritp.peer import USES, Peer, log_switches
+from trainrouterd.ritp.selection import Selector
+
+
+class Neighbour:
+    def __init__(self, peer: Peer) -> None:
+        self.peer = peer
+        self._selector = Selector()
+        self.ways: dict[Policy, list[list[Way]]] = {}
+        self.cost: int | None = None
+
+    def review(self, now: float) -> bool:
+        """Say whether the ways or the cost have changed."""
+        # If each end calls the other on one medium, either link will do.
+        keepers = {
+            k.terms.key: k for k in sorted(self.peer.keepers.values(), key=lambda k: k.confirmed)
+        }
+        links = [keeper.candidate(now)._replace(reaches_ground=True) for keeper in keepers.values()]
+        switches = self._selector.review(links, now)
+        if len(links) > 1:
+            log_switches(f"to {self.peer.holder.name}", switches)
+        choice = self._selector.choice
+        for key, keeper in keepers.items():
+            keeper.uses = {USES[policy] for policy, pick in choice.items() if key in pick.firm}
+        costs = [
+            paths.link_cost(link, keepers[link.key].monitor.liveness.round_trip_s or 0)
+            for link in links
+            if link.confirmed
+        ]
+        before = self.ways, self.cost
+        self.ways = {
+            policy: [[Way(keepers[key].link) for key in keys] for keys in pick]
+            for policy, pick in choice.items()
+        }
+        self.cost = paths.steadied(min(costs), self.cost) if costs else None
+        return (self.ways, self.cost) != before

@@ -1,0 +1,70 @@
+"""The trains as a wayside or ground router knows them: their blocks, and the ways to each."""
+
+from collections.abc import Callable, Sequence
+from ipaddress import IPv4Network
+
+from trainrouterd.addressing import tag_of, train_id
+from trainrouterd.fastpath.core import Policy, Tunnel
+from trainrouterd.fastpath.tables import Way
+from trainrouterd.ritp.adverts import Exit, View
+from trainrouterd.ritp.keeper import Keeper
+from trainrouterd.ritp.peer import USES
+from trainrouterd.ritp.station import Station
+
+FirstHop = Callable[[str, Policy], Way | None]
+"""The way toward another router, if there is one."""
+
+
+class Trains:
+    def __init__(self, station: Station, first_hop: FirstHop) -> None:
+        self._station, self._first_hop = station, first_hop
+        self.blocks: dict[str, IPv4Network] = {}
+        self.tunnels: dict[str, Tunnel] = {}
+        self.reachable: set[str] = set()
+        self.on_reach: Callable[[IPv4Network, bool], None] = lambda block, reachable: None
+        for formation, block in station.config.blocks.items():
+            self.set_block(formation, block)
+
+    def set_block(self, formation: str, block: IPv4Network) -> None:
+        self._set_reachable(formation, False)
+        self.blocks[formation] = block
+        if formation not in self.tunnels:
+            self.tunnels[formation] = Tunnel(
+                train_id(formation), self._station.epoch, to_train=True
+            )
+
+    def aim(self, formation: str, view: View | None, keepers: Sequence[Keeper]) -> None:
+        """Follow the train's view, as far as we know its exits to work."""
+        if not (tunnel := self.tunnels.get(formation)):
+            return
+        keepers = sorted(keepers, key=lambda keeper: not keeper.confirmed)
+        own = {(self._station.config.name, k.terms.key.medium): k for k in keepers if k.confirmed}
+        tunnel.set_direct(keeper.link for keeper in keepers)
+        firm_exits, spare_exits = (view.firm, view.spare) if view else ({}, {})
+
+        def ways(exits: Sequence[Exit], policy: Policy) -> list[Way]:
+            found = []
+            for router, medium in exits:
+                if keeper := own.get((router, medium)):
+                    found.append(Way(keeper.link))
+                elif way := self._first_hop(router, policy):
+                    found.append(Way(way.link, tag_of(router), tag_of(medium)))
+            return found
+
+        for keeper in keepers:
+            keeper.uses = set()
+        every = ways(firm_exits.get("duplicate", ()), Policy.ALL_MEDIA)
+        for policy, use in USES.items():
+            firm, spare = (ways(exits.get(use, ()), policy) for exits in (firm_exits, spare_exits))
+            if not firm:
+                firm, spare = spare or every or [Way(k.link) for k in own.values() or keepers], []
+            tunnel.choose(policy, firm, spare)
+            for keeper in keepers:
+                if every and Way(keeper.link) in firm:
+                    keeper.uses.add(use)
+        self._set_reachable(formation, bool(every))
+
+    def _set_reachable(self, formation: str, reachable: bool) -> None:
+        if reachable != (formation in self.reachable):
+            self.reachable ^= {formation}
+            self.on_reach(self.blocks[formation], reachable)

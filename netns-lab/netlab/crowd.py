@@ -4,6 +4,7 @@ Only the TUN is missing: a socket pair stands in, into which one message a secon
 """
 
 import asyncio
+import gc
 import random
 import resource
 import socket
@@ -77,6 +78,7 @@ async def _run_train(config: Config, index: int, table: HoldingTable) -> None:
 
 
 async def run(folder: Path, scenario: Scenario, indexes: range) -> None:
+    gc.disable()  # a collection would stall every train at once, as none would be in the field
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     configs = {index: _config(folder, scenario, f"f{index}") for index in indexes}

@@ -25,6 +25,7 @@ from trainrouterd.ground.service import Names
 from trainrouterd.limits.service import LimitService
 from trainrouterd.system import device, interfaces, routing, systemd
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.tasks import in_background
 from trainrouterd.system.udp import PortSocket
 
 if TYPE_CHECKING:
@@ -163,7 +164,7 @@ class Daemon:
 
         table = HoldingTable(self._config.state_dir)
         self._parts.callback(table.close)
-        self._parts.callback(asyncio.create_task(table.keep_writing()).cancel)
+        self._parts.callback(in_background(table.keep_writing()).cancel)
         routes = TrainRoutes(self._device.name, self._config.address)
         self._parts.callback(routes.close)
         ritp = RitpService(self._config, identity, self._pipeline, table, self._position)

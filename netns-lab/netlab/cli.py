@@ -157,8 +157,8 @@ def relay(name: str, link: str) -> None:
 
 @main.command(hidden=True)
 @click.argument("name")
-@click.argument("size", type=int)
-def crowd(name: str, size: int) -> None:
+@click.argument("indexes", type=int, nargs=2)
+def crowd(name: str, indexes: tuple[int, int]) -> None:
     """The background process behind `run fleet`."""
     import uvloop
 
@@ -166,7 +166,7 @@ def crowd(name: str, size: int) -> None:
     from netlab.lab import Lab
 
     lab = Lab(name)
-    uvloop.run(crowd.run(lab.folder, lab.state.scenario, range(1, size + 1)))
+    uvloop.run(crowd.run(lab.folder, lab.state.scenario, range(*indexes)))
 
 
 @main.command(hidden=True)

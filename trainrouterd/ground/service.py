@@ -1,6 +1,5 @@
 """Builds the parts that name trains. DNS is imported only if it is configured."""
 
-import asyncio
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -10,6 +9,7 @@ from trainrouterd.config.models import Config
 from trainrouterd.formation.service import FormationService
 from trainrouterd.ground.cab import Cab
 from trainrouterd.ground.store import Store
+from trainrouterd.system.tasks import in_background
 
 if TYPE_CHECKING:
     from dns.tsig import Key
@@ -53,5 +53,5 @@ class Names:
         if config.dns and key:
             from trainrouterd.ground.publish import keep_published
 
-            publishing = asyncio.create_task(keep_published(config.dns, key, fleet, store))
+            publishing = in_background(keep_published(config.dns, key, fleet, store))
             self.parts.callback(publishing.cancel)

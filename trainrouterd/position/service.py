@@ -1,6 +1,5 @@
 """Joins the tracker to its sources, the API and the clock."""
 
-import asyncio
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,6 +13,7 @@ from trainrouterd.position import reports, sources
 from trainrouterd.position.fixes import Fix
 from trainrouterd.position.line import Line
 from trainrouterd.position.tracker import Position, Tracker, Verdict
+from trainrouterd.system.tasks import in_background
 
 REFUSALS = {
     Verdict.VOID: "0, 0 is no position",
@@ -36,7 +36,7 @@ class PositionService:
             for name, (where, chunks) in ways.items()
             if where
         ]
-        self._tasks = [asyncio.create_task(source.run()) for source in self._sources]
+        self._tasks = [in_background(source.run()) for source in self._sources]
 
     def close(self) -> None:
         for task in self._tasks:

@@ -17,6 +17,7 @@ from trainrouterd.ritp.network import Network
 from trainrouterd.ritp.power import follow_sections
 from trainrouterd.ritp.station import Station
 from trainrouterd.ritp.train import Train
+from trainrouterd.system.tasks import in_background
 from trainrouterd.trust.certificates import Identity
 from trainrouterd.trust.handshake import Party
 
@@ -49,7 +50,7 @@ class RitpService:
                 work.append(follow_sections(name, settings, self.control))
         if isinstance(self.control, Train):
             work.append(self.control.recall_runs())
-        self._tasks = [asyncio.create_task(each) for each in work]
+        self._tasks = [in_background(each) for each in work]
         asyncio.get_running_loop().add_reader(pipeline.pacer.fd, pipeline.pace)
 
     def close(self) -> None:

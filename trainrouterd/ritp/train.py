@@ -16,7 +16,8 @@ from trainrouterd.config.checks import BLOCK_PREFIXES
 from trainrouterd.fastpath.core import Drop, Routes, Tunnel
 from trainrouterd.fastpath.tables import Way, span_of
 from trainrouterd.position.tracker import Position
-from trainrouterd.ritp.adverts import Advert, Author, Card, Exits, Number, Use, View
+from trainrouterd.ritp.adverts import Advert, Card, Number, View
+from trainrouterd.ritp.announcer import Announcer
 from trainrouterd.ritp.blocks import translations
 from trainrouterd.ritp.holding import HoldingTable
 from trainrouterd.ritp.keeper import Keeper
@@ -50,10 +51,7 @@ class Train:
         self._history, self._recorder = History(), Recorder()
         self._plain = plain = config.ritp.selection == "plain"
         self._up, self._down = Selector(plain=plain), Selector(plain=plain)
-        self._view, self._card = Author(station.incarnation), Author(station.incarnation)
-        self._about: Card | None = None
-        self._number: Advert | None = None
-        self._told: dict[Keeper, dict[str, Advert]] = {}
+        self._announcer = Announcer(config.formation.name, station.incarnation)
         self._grounds = [name for medium in config.media.values() for name in medium.connect]
         self._home: str | None = None
         self._connected_until = 0.0
@@ -100,8 +98,8 @@ class Train:
 
     def introduce(self, card: Card, number: Advert | None) -> None:
         """What every router that we reach is to be told about this formation."""
-        if (card, number) != (self._about, self._number):
-            self._about, self._number = card, number
+        if (card, number) != (self._announcer.card, self._announcer.number):
+            self._announcer.card, self._announcer.number = card, number
             self._alarm.set(0)
 
     def stand_by(self, standing_by: bool) -> None:
@@ -119,7 +117,7 @@ class Train:
         elif isinstance(about, Number):
             self.on_number(advert)
         else:
-            (self._view if isinstance(about, View) else self._card).hear(advert)
+            self._announcer.hear(advert)
 
     def _choose_home(self, now: float) -> set[str]:
         """Settle which ground router takes our packets. Returns the others, which only stand by.
@@ -140,7 +138,7 @@ class Train:
             self._home, self._tunnel.destination = home, tag_of(home) if home else BY_ADDRESS
             if len(grounds) > 1:
                 log.info("our ground router is %s", home)
-                self._told.clear()
+                self._announcer.repeat()
         return grounds.keys() - {home}
 
     def _keepers(self) -> dict[Key, Keeper]:
@@ -168,7 +166,7 @@ class Train:
             ]
             log_switches(way, selector.review(links, now))
         self._install(keepers)
-        self._advertise(keepers, now)
+        self._announcer.announce(self._down.choice, keepers.values(), now)
 
         picks = [*self._up.choice.values(), *self._down.choice.values()]
         if (position and position.speed_mps) or any(pick.spare for pick in picks):
@@ -196,30 +194,3 @@ class Train:
             )
         for key, keeper in keepers.items():
             keeper.uses = {USES[p] for p, pick in self._up.choice.items() if key in pick.firm}
-
-    def _advertise(self, keepers: dict[Key, Keeper], now: float) -> None:
-        choice = self._down.choice
-        confirmed = [keeper for keeper in keepers.values() if keeper.confirmed]
-        if not confirmed:
-            return
-        firm: dict[Use, Exits] = {USES[policy]: pick.firm for policy, pick in choice.items()}
-        spare: dict[Use, Exits] = {
-            USES[policy]: pick.spare for policy, pick in choice.items() if pick.spare
-        }
-        view = View.model_construct(formation=self._formation.name, firm=firm, spare=spare)
-        self._view.say(view, now)
-        if self._about:
-            self._card.say(self._about, now)
-
-        in_use = any(keeper.monitor.liveness.is_in_use(now) for keeper in confirmed)
-        self._told = {keeper: self._told.get(keeper, {}) for keeper in keepers.values()}
-        for keeper, told in self._told.items():
-            if not keeper.confirmed:
-                continue
-            # A metered link carries each new view only when traffic may depend on it.
-            thrifty = keeper.terms.metered and not (in_use or keeper.uses - {"duplicate"})
-            views = [] if thrifty and "view" in told else [self._view.advert]
-            for advert in filter(None, [*views, self._card.advert, self._number]):
-                if told.get(advert.about.kind) is not advert:
-                    told[advert.about.kind] = advert
-                    keeper.tell(advert)

@@ -34,7 +34,9 @@ def under_fleet(
         office.bind(("", crowd.PORT))
         lab.stop("a1", "a1")
         package = Path(crowd.__file__).parent
-        lab.start("a1", "crowd", sys.executable, "-P", package, "crowd", lab.name, size)
+        for half in (range(size // 2), range(size // 2, size)):  # a process for each core
+            command = sys.executable, "-P", package, "crowd", lab.name, half.start, half.stop
+            lab.start("a1", f"crowd-{half.start}", *command)
         sources = _hear_all(office, size)
         _count(office, settle_s)
 

@@ -1,0 +1,47 @@
+"""What a train tells the routers that it reaches: its view, its card and its number."""
+
+from collections.abc import Collection
+
+from trainrouterd.ritp.adverts import Advert, Author, Card, Exits, Use, View
+from trainrouterd.ritp.keeper import Keeper
+from trainrouterd.ritp.peer import USES
+from trainrouterd.ritp.selection import Choice
+
+
+class Announcer:
+    def __init__(self, formation: str, incarnation: int) -> None:
+        self._formation = formation
+        self._view_author, self._card_author = Author(incarnation), Author(incarnation)
+        self._told: dict[Keeper, dict[str, Advert]] = {}
+        self.card: Card | None = None
+        self.number: Advert | None = None
+
+    def hear(self, advert: Advert) -> None:
+        """Take back an advert of ours that a router holds, and that we must outrank."""
+        (self._view_author if isinstance(advert.about, View) else self._card_author).hear(advert)
+
+    def repeat(self) -> None:
+        self._told.clear()
+
+    def announce(self, choice: Choice, keepers: Collection[Keeper], now: float) -> None:
+        self._told = {keeper: self._told.get(keeper, {}) for keeper in keepers}
+        confirmed = [keeper for keeper in keepers if keeper.confirmed]
+        if not confirmed:
+            return
+        firm: dict[Use, Exits] = {USES[policy]: pick.firm for policy, pick in choice.items()}
+        spare: dict[Use, Exits] = {USES[p]: pick.spare for p, pick in choice.items() if pick.spare}
+        view = View.model_construct(formation=self._formation, firm=firm, spare=spare)
+        self._view_author.say(view, now)
+        if self.card:
+            self._card_author.say(self.card, now)
+
+        in_use = any(keeper.monitor.liveness.is_in_use(now) for keeper in confirmed)
+        for keeper in confirmed:
+            told = self._told[keeper]
+            # A metered link carries each new view only when traffic may depend on it.
+            thrifty = keeper.terms.metered and not (in_use or keeper.uses - {"duplicate"})
+            views = [] if thrifty and "view" in told else [self._view_author.advert]
+            for advert in filter(None, [*views, self._card_author.advert, self.number]):
+                if told.get(advert.about.kind) is not advert:
+                    told[advert.about.kind] = advert
+                    keeper.tell(advert)

@@ -148,3 +148,14 @@ def test_an_advert_is_repeated_until_it_is_received():
     medium.set(blocked=())
     medium.run(3)
     assert medium.car.monitor.courier.deadline == float("inf")
+
+
+def test_an_idle_modem_that_is_slow_to_wake_costs_no_more():
+    medium = Medium(metered=True, budget_bps=METERED_BUDGET_BPS)
+    medium.run(60)
+    before = medium.car.way.bits
+    for turn in range(100):
+        medium.set(delay_s=0.3 if turn % 5 == 0 else 0.02)
+        medium.run(15)
+    assert (medium.car.way.bits - before) / 1500 < METERED_BUDGET_BPS / 2
+    assert not downs(medium.car)

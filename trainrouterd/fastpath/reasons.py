@@ -32,7 +32,7 @@ MEANINGS = {
     "key_exhausted": "the link's keys are used up and could not be renewed",
     "port_busy": "the kernel's send buffer was full",
     "send_failed": "the kernel refused it, as when an interface is down",
-    "control_queue_full": "too many control datagrams at once",
+    "control_queue_full": "too many control datagrams or handshakes at once",
     "bad_control": "a hello, handshake or probe that could not be read",
     "handshake_refused": "a peer's certificate or greeting was not accepted",
     "local_queue_full": "the kernel dropped it before we could read the local port",

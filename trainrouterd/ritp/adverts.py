@@ -10,7 +10,9 @@ sends it back, and its author then numbers the next one above it, as in OSPF.
 
 import hashlib
 import math
+from collections.abc import Iterator
 from ipaddress import IPv4Network
+from itertools import islice
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
@@ -21,6 +23,7 @@ from trainrouterd.config.models import MAX_HOSTS, Name
 MAX_ADVERTS = 100_000
 MAX_SERIAL = (1 << 64) - 1
 OUTRANK_INTERVAL_S = 1.0  # two routers with one name must not race
+MAX_IN_FLIGHT = 32
 MIN_RESEND_S = 0.03
 MAX_RESEND_S = 2.0
 
@@ -147,12 +150,15 @@ class Courier:
         if subject in self._owed and self._owed[subject][0].serial == serial:
             del self._owed[subject]
 
+    def _in_flight(self) -> Iterator[tuple[Advert, float, int]]:
+        return islice(self._owed.values(), MAX_IN_FLIGHT)
+
     @property
     def deadline(self) -> float:
-        return min((due for _, due, _ in self._owed.values()), default=math.inf)
+        return min((due for _, due, _ in self._in_flight()), default=math.inf)
 
     def tick(self, round_trip_s: float, now: float) -> list[Advert]:
-        due = [(advert, tries) for advert, time, tries in self._owed.values() if now >= time]
+        due = [(advert, tries) for advert, time, tries in self._in_flight() if now >= time]
         for advert, tries in due:
             wait_s = min(max(MIN_RESEND_S, 1.5 * round_trip_s) * (tries + 1), MAX_RESEND_S)
             self._owed[advert.subject] = advert, now + wait_s, tries + 1

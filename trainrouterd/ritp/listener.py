@@ -1,12 +1,16 @@
 """A medium that listens: it answers every caller's handshakes on one port.
 
 A stranger costs no memory until it returns a cookie, and gets no more bytes than it sent.
+
+After a restart a whole fleet calls at once. Only a few handshakes are taken at a time, and the rest
+are ignored until they call again. Taking all would delay the links that are already up until their
+trains gave them up, and called again too.
 """
 
 import logging
 import math
-from dataclasses import dataclass
 from time import monotonic
+from typing import TypeVar
 
 from pydantic import ValidationError
 
@@ -22,22 +26,34 @@ from trainrouterd.trust.handshake import Handshake, RefusedError
 
 log = logging.getLogger(__name__)
 
-MAX_CALLS = 1024
-CALL_S = 15.0
+T = TypeVar("T")
+
+MAX_UNFINISHED = 48
+UNFINISHED_S = 3.0  # without progress
+MAX_FINISHED = 1024
+FINISHED_S = 10.0  # for which a lost answer can be asked for again
+
+CallKey = tuple[Endpoint, bytes]
 
 
-@dataclass
-class Call:
-    handshake: Handshake
-    ends_at: float
-    greeted: bool = False
+class Recent(dict[CallKey, tuple[float, T]]):
+    """Entries with the time at which each ends, the soonest first."""
+
+    def put(self, key: CallKey, value: T, life_s: float) -> None:
+        self.pop(key, None)
+        self[key] = monotonic() + life_s, value
+
+    def trim(self, most: int) -> None:
+        while self and (len(self) > most or next(iter(self.values()))[0] < monotonic()):
+            del self[next(iter(self))]
 
 
 class Listener(Medium):
     def __init__(self, station: Station, name: str, network: Network) -> None:
         super().__init__(station, name)
         self._network = network
-        self._calls: dict[tuple[Endpoint, bytes], Call] = {}  # oldest first
+        self._unfinished: Recent[Handshake] = Recent()
+        self._answers: Recent[list[bytes]] = Recent()
 
     def receive(self, envelope: Envelope, sender: Endpoint) -> None:
         if envelope.version != VERSION:
@@ -48,50 +64,60 @@ class Listener(Medium):
             return
 
         key = sender, envelope.attempt
-        self._forget_old_calls()
-        call = self._calls.get(key)
-        try:
-            outgoing = (
-                self._carry_on(call, envelope, sender) if call else self._answer(envelope, sender)
-            )
-        except RefusedError as error:
-            self._note_refusal(sender, error)
-            outgoing = self._calls.pop(key).handshake.flight if call else []
+        self._unfinished.trim(MAX_UNFINISHED)
+        self._answers.trim(MAX_FINISHED)
+        if key in self._answers:
+            outgoing = self._answers[key][1]
+        elif key in self._unfinished:
+            outgoing = self._carry_on(key, envelope.content)
+        else:
+            outgoing = self._answer(key, envelope.content)
         self.send(envelope.attempt, outgoing, sender)
-
-    def _forget_old_calls(self) -> None:
-        now = monotonic()
-        while self._calls:
-            key, oldest = next(iter(self._calls.items()))
-            if oldest.ends_at > now and len(self._calls) <= MAX_CALLS:
-                break
-            del self._calls[key]
 
     def _note_refusal(self, sender: Endpoint, error: RefusedError) -> None:
         self.station.pipeline.drops.count(Drop.HANDSHAKE_REFUSED)
         log.warning("refused %s on medium %s: %s", sender, self.name, error)
 
-    def _answer(self, envelope: Envelope, sender: Endpoint) -> list[bytes]:
-        caller = str(sender).encode() + envelope.attempt
-        handshake, outgoing = Handshake.answer(self.station.party, envelope.content, caller)
+    def _answer(self, key: CallKey, datagram: bytes) -> list[bytes]:
+        sender, attempt = key
+        if len(self._unfinished) == MAX_UNFINISHED:
+            self.station.pipeline.drops.count(Drop.CONTROL_QUEUE_FULL)
+            return []
+        try:
+            caller = str(sender).encode() + attempt
+            handshake, outgoing = Handshake.answer(self.station.party, datagram, caller)
+        except RefusedError as error:
+            self._note_refusal(sender, error)
+            return []
         if handshake:
-            self._calls[sender, envelope.attempt] = Call(handshake, monotonic() + CALL_S)
+            self._unfinished.put(key, handshake, UNFINISHED_S)
         elif not outgoing:
             self.station.pipeline.drops.count(Drop.BAD_CONTROL)
         return outgoing
 
-    def _carry_on(self, call: Call, envelope: Envelope, sender: Endpoint) -> list[bytes]:
-        outgoing = call.handshake.receive(envelope.content)
-        if call.greeted or not call.handshake.message:
+    def _carry_on(self, key: CallKey, datagram: bytes) -> list[bytes]:
+        sender, handshake = key[0], self._unfinished[key][1]
+        flight = handshake.flight
+        try:
+            outgoing = handshake.receive(datagram)
+        except RefusedError as error:
+            self._note_refusal(sender, error)
+            return self._unfinished.pop(key)[1].flight
+        if not handshake.message:
+            if handshake.flight is not flight:
+                self._unfinished.put(key, handshake, UNFINISHED_S)
             return outgoing
-        call.greeted = True
+
         answer: Welcome | Refusal
         try:
-            answer = self._admit(call.handshake, sender)
+            answer = self._admit(handshake, sender)
         except RefusedError as error:
             self._note_refusal(sender, error)
             answer = Refusal(refused=str(error))
-        return call.handshake.say(answer.model_dump_json().encode())
+        del self._unfinished[key]
+        outgoing = handshake.say(answer.model_dump_json().encode())
+        self._answers.put(key, outgoing, FINISHED_S)
+        return outgoing
 
     def _admit(self, handshake: Handshake, sender: Endpoint) -> Welcome:
         holder = handshake.peer

@@ -23,6 +23,7 @@ PATIENCE_S = 0.13  # beyond the round trip
 MIN_UNANSWERED = 5  # so that a pause of our own is not blamed on the link
 REPORT_DELAY_S = 0.075
 RETURN_AFTER_S = 2.0
+MAX_WAKING_S = 1.0
 FIRST_STEADY_S = 1.0
 FIRST_ROUND_TRIP_S = 0.5
 
@@ -169,7 +170,11 @@ class Liveness:
     def _expected_s(self) -> float:
         if self.round_trip_s is None:
             return FIRST_ROUND_TRIP_S
-        return self.round_trip_s + 2 * self._variation_s
+        expected_s = self.round_trip_s + 2 * self._variation_s
+        if max(self._traffic_at, self._used_at) + IN_USE_S < self._waiting_since:
+            # An idle modem is slow to wake, and retries would eat up a small budget.
+            return max(expected_s, min(self._idle_interval_s / 8, MAX_WAKING_S))
+        return expected_s
 
     def _give_up_at(self) -> float:
         if not self.confirmed or self._unanswered < MIN_UNANSWERED:

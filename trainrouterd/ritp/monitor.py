@@ -9,7 +9,7 @@ from trainrouterd.ritp.rate import RateMeter
 from trainrouterd.ritp.selection import Candidate, Key
 
 UNMETERED_BUDGET_BPS = 256_000.0
-METERED_BUDGET_BPS = 90e6 * 8 / (30 * 86400)  # 90 MB a month
+METERED_BUDGET_BPS = 80e6 * 8 / (30 * 86400)  # 80 MB a month
 LIVENESS_SHARE = 0.6
 
 

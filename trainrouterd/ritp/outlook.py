@@ -1,6 +1,6 @@
 """What lies ahead for each link, from the section table and from earlier runs. No I/O, no clock."""
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from trainrouterd.config.models import Section
@@ -79,7 +79,7 @@ class History:
     """The stretches on which a link did badly, in either of its last two runs through them."""
 
     def __init__(self) -> None:
-        self._runs: dict[tuple[Key, str, int], deque[bool]] = {}
+        self._runs: dict[tuple[Key, str, int], tuple[bool, ...]] = {}  # only where one was bad
         self._last: dict[Key, tuple[str, float, Sequence[int]]] = {}
 
     def end_run(self) -> None:
@@ -97,8 +97,13 @@ class History:
         loss = max(row.loss, row.loss_in)
         bad = loss == 1 or (loss >= BAD_LOSS and loss * row.datagrams >= BAD_DATAGRAMS - 0.5)
         for number in bins:
-            runs = self._runs.setdefault((key, row.line, number), deque(maxlen=RUNS_KEPT))
-            runs.append(runs.pop() or bad if number in this_run else bad)
+            runs = self._runs.pop((key, row.line, number), ())
+            if runs and number in this_run:
+                runs = (*runs[:-1], runs[-1] or bad)
+            else:
+                runs = (*runs, bad)[-RUNS_KEPT:]
+            if any(runs):
+                self._runs[key, row.line, number] = runs
         self._last[key] = row.line, row.post_m, bins
 
     def warning(self, key: Key, position: Position | None) -> str | None:
@@ -106,7 +111,7 @@ class History:
             return None
         this_run = self._last[key][2] if key in self._last else ()
         for number in _bins(_ahead(position, AHEAD_S, 0)):
-            runs = list(self._runs.get((key, position.line.name, number), ()))
+            runs = self._runs.get((key, position.line.name, number), ())
             if any(runs[:-1] if number in this_run else runs):
                 return f"earlier runs lost packets at {spell_post(number * BIN_M)}"
         return None

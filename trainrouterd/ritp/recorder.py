@@ -10,6 +10,7 @@ from trainrouterd.ritp.holding import Row
 from trainrouterd.ritp.keeper import Keeper
 
 MOVING_INTERVAL_S = 0.5
+OUTAGE_S = 10.0  # a link that is down for longer has been left behind, and needs no more rows
 
 
 @dataclass
@@ -39,7 +40,7 @@ class Recorder:
         if keeper.confirmed:
             due = rates.results > mark.bursts or (moved and totals != mark.totals)
         else:
-            due = mark.confirmed or moved
+            due = mark.confirmed or (moved and now < liveness.changed_at + OUTAGE_S)
         if not due:
             return None
 

@@ -13,7 +13,7 @@ def in_background(work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
 
     def report(task: asyncio.Task[None]) -> None:
         if not task.cancelled() and (error := task.exception()):
-            log.error("%s has stopped", work.__qualname__, exc_info=error)
+            log.error("a background task has stopped", exc_info=error)
 
     task = asyncio.create_task(work)
     task.add_done_callback(report)

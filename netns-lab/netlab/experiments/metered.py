@@ -1,7 +1,8 @@
 """What an idle metered medium costs in a month, projected from the bytes on its interface.
 
-Probes are counted over a quiet spell. Rate bursts and key renewals are too rare to fall in one.
-They are counted as the link first comes up, and multiplied by how often each is due.
+Probes are counted over a quiet spell. Rate bursts and key renewals are too rare to fall in one. A
+handshake is counted as the link comes up, a burst has a known size, and each is multiplied by how
+often it is due.
 """
 
 import json
@@ -12,20 +13,24 @@ from matplotlib.figure import Figure
 
 from netlab import scenario
 from netlab.lab import Lab
-from netlab.namespaces import wait_for
 from netlab.report import machine, print_table
 from trainrouterd.ritp.caller import KEY_LIFETIME_S
 from trainrouterd.ritp.monitor import LIVENESS_SHARE, METERED_BUDGET_BPS
-from trainrouterd.ritp.rate import BURST_BITS, SAMPLES
+from trainrouterd.ritp.rate import BURST_BITS
 
-QUIET_S = 260
+QUIET_S = 300
 MONTH_S = 30 * 86400
 # A carrier charges for IP packets. The lab's ARP and Ethernet headers are not counted.
 COUNTER = """
 table ip metered {
-    counter lte {}
-    chain arriving { type filter hook input priority 0; iifname "lte" counter name lte; }
-    chain leaving { type filter hook output priority 0; oifname "lte" counter name lte; }
+    counter handshakes {}
+    counter probes {}
+    chain sort {
+        @th,72,8 1 counter name handshakes accept
+        meta length < 1000 counter name probes
+    }
+    chain arriving { type filter hook input priority 0; iifname "lte" jump sort; }
+    chain leaving { type filter hook output priority 0; oifname "lte" jump sort; }
 }
 """
 
@@ -33,20 +38,18 @@ table ip metered {
 def measure(lab: Lab) -> dict[str, Any]:
     radios = scenario.load("two-radios")
     del radios.config["a1"]["media"]["lte"]["probe_budget"]
-    radios.links["lte"].cut = "both"
     with lab.running(radios):
+        lab.stop("a1", "a1")
         lab.run("a1", "nft", "--file", "-", stdin=COUNTER)
-        before = _ip_bytes(lab)
-        lab.link("lte", cut=None)
-        wait_for(lambda: _rows(lab) >= SAMPLES, "the first bursts")
+        lab.start_routers("a1")
+        lab.settle()
         time.sleep(2)
-        started = _ip_bytes(lab)
+        handshake_bytes, before = _ip_bytes(lab, "handshakes"), _ip_bytes(lab, "probes")
         time.sleep(QUIET_S)
-        quiet = _ip_bytes(lab) - started
+        quiet = _ip_bytes(lab, "probes") + _ip_bytes(lab, "handshakes") - before - handshake_bytes
 
     burst_bytes = BURST_BITS / 8
     burst_interval_s = BURST_BITS / (METERED_BUDGET_BPS / 2 * (1 - LIVENESS_SHARE))
-    handshake_bytes = started - before - 2 * SAMPLES * burst_bytes
     parts = {
         "probes": quiet * MONTH_S / QUIET_S,
         "rate bursts": 2 * burst_bytes * MONTH_S / burst_interval_s,
@@ -55,12 +58,8 @@ def measure(lab: Lab) -> dict[str, Any]:
     return {"machine": machine(), "mb_a_month": {name: part / 1e6 for name, part in parts.items()}}
 
 
-def _rows(lab: Lab) -> int:
-    return sum(row["medium"] == "lte" for row in lab.show("a1", "media"))
-
-
-def _ip_bytes(lab: Lab) -> int:
-    listing = json.loads(lab.run("a1", "nft", "--json", "list", "counter", "ip", "metered", "lte"))
+def _ip_bytes(lab: Lab, name: str) -> int:
+    listing = json.loads(lab.run("a1", "nft", "--json", "list", "counter", "ip", "metered", name))
     return int(listing["nftables"][-1]["counter"]["bytes"])
 
 

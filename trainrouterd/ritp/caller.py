@@ -33,8 +33,10 @@ log = logging.getLogger(__name__)
 
 RESEND_S = 0.5
 EAGER_RESEND_S = 0.1  # inside the router's own section, where it should answer
+SLOW_RESEND_S = 1.0
+UNHURRIED_RESEND_S = 5.0  # saves money, and leaves a busy router to trains that have no link at all
 MAX_AT_ONCE = 8  # on a medium with more routers than this, the rest wait their turn
-ATTEMPT_S = 5.0  # without progress
+ATTEMPT_S = 10.0  # without progress
 FIRST_CONFIRMATION_S = 1.0
 MAX_BACKOFF_S = 30.0
 KEY_LIFETIME_S = 3600.0
@@ -97,12 +99,16 @@ class CallingMedium(Medium):
     def _is_wanted(self, callee: Callee, now: float) -> bool:
         return callee.needs_keys(now) and self._is_near(callee)
 
-    def _resend_s(self, callee: Callee) -> float:
-        train = self._control
-        if isinstance(train, Train) and callee.name and not self.settings.metered:
-            inside = train.sections.is_inside(Key(callee.name, self.name), train.position())
-            return EAGER_RESEND_S if inside else RESEND_S
-        return RESEND_S
+    def _resend_s(self, attempt: Attempt) -> float:
+        train, name = self._control, attempt.callee.name
+        if isinstance(train, Train) and name and not self.settings.metered:
+            inside = train.sections.is_inside(Key(name, self.name), train.position())
+            if inside:
+                return EAGER_RESEND_S
+        if attempt.sent_at < attempt.progress_at + RESEND_S:
+            return RESEND_S
+        unhurried = isinstance(train, Train) and train.connected and self.settings.metered
+        return UNHURRIED_RESEND_S if unhurried else SLOW_RESEND_S
 
     def _tick(self) -> None:
         now = monotonic()
@@ -120,9 +126,10 @@ class CallingMedium(Medium):
                 handshake = Handshake.call(self.station.party)
                 self._attempts[secrets.token_bytes(ATTEMPT_BYTES)] = Attempt(callee, handshake, now)
         for serial, attempt in self._attempts.items():
-            if now >= attempt.sent_at + self._resend_s(attempt.callee):
+            if now >= attempt.sent_at + self._resend_s(attempt):
                 self._say(serial, attempt, attempt.handshake.flight)
-        self._alarm.set(now + (EAGER_RESEND_S if self._attempts else RESEND_S))
+        resends = (each.sent_at + self._resend_s(each) for each in self._attempts.values())
+        self._alarm.set(min(resends, default=now + RESEND_S))
 
     def _say(self, serial: bytes, attempt: Attempt, datagrams: list[bytes]) -> None:
         self.send(serial, datagrams, attempt.callee.remote)

@@ -183,7 +183,7 @@ class Liveness:
 
     def _probe_due(self) -> float:
         if not self.confirmed:
-            backoff_s = BUSY_INTERVAL_S * max(1, self._unanswered)
+            backoff_s = BUSY_INTERVAL_S * 2 ** min(self._unanswered // 2, 8)
             return self._probed_at + min(backoff_s, self._idle_interval_s, MAX_DOWN_INTERVAL_S)
         busy = self._traffic_at + self._linger_s > self._probed_at
         regular = self._probed_at + (BUSY_INTERVAL_S if busy else self._idle_interval_s)

@@ -20,6 +20,9 @@ SLOWEST_BPS = 500_000  # as far as that share goes: a medium that is full now ma
 END_MARK_WAIT_S = 0.5
 SURPRISE = 1.5  # a sample this many times off the estimate is checked at once
 RECHECK_S = 0.1
+# On a small budget a new link takes its time, or a fleet that returns at once would swamp us.
+SETTLING_SHARE = 0.05
+MAX_SETTLING_S = 30.0
 MIN_SPREAD_NS = 10_000  # a network card may hand over a fast burst with a single timestamp
 
 
@@ -102,7 +105,8 @@ class RateMeter:
         self.outward.add(sample_bps)
         self.results += 1
         if not self.outward.is_settled:  # a new link's first samples are outside the budget
-            self._burst_at = self._paid_until = now + RECHECK_S
+            wait_s = min(max(RECHECK_S, SETTLING_SHARE * self._interval_s()), MAX_SETTLING_S)
+            self._burst_at = self._paid_until = now + wait_s
             return
         self._burst_at = self._paid_until
         surprising = not 1 / SURPRISE < sample_bps / (self.outward.rate_bps or 1) < SURPRISE

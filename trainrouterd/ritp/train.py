@@ -55,7 +55,7 @@ class Train:
         self._grounds = [name for medium in config.media.values() for name in medium.connect]
         self._home: str | None = None
         self._connected_until = 0.0
-        self._connected = self.standing_by = False
+        self.connected = self.standing_by = False
         self.on_number: Callable[[Advert], None] = lambda advert: None
         self.on_radio: Callable[[bool], None] = lambda connected: None
         self._installed: tuple[Choice, list[Keeper]] | None = None
@@ -176,12 +176,12 @@ class Train:
     def _tell_formation(self, has_link: bool, now: float) -> None:
         if has_link:
             self._connected_until = math.inf
-        elif self._connected:
+        elif self.connected:
             self._connected_until = min(self._connected_until, now + GRACE_S)
             self._alarm.set_once(self._connected_until)
-        if (now < self._connected_until) != self._connected:
-            self._connected = not self._connected
-            self.on_radio(self._connected)
+        if (now < self._connected_until) != self.connected:
+            self.connected = not self.connected
+            self.on_radio(self.connected)
 
     def _install(self, keepers: dict[Key, Keeper]) -> None:
         wanted = self._up.choice, list(keepers.values())

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import signal
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, ExitStack
 from ipaddress import IPv4Network
 from time import monotonic
 from typing import TYPE_CHECKING, Any, cast
@@ -31,6 +31,7 @@ from trainrouterd.system.udp import PortSocket
 if TYPE_CHECKING:
     from trainrouterd.position import tracker
     from trainrouterd.ritp.network import Network
+    from trainrouterd.ritp.service import RitpService
     from trainrouterd.ritp.train import Train
     from trainrouterd.trust.certificates import Identity
 
@@ -83,7 +84,6 @@ class Daemon:
             loop.add_signal_handler(number, self._stop.set)
         async with self._parts:
             await self._add_features(files)
-            self._offer.topics["limits"] = LimitService(self._config.limits, self._ports).describe
 
             self._parts.enter_context(interfaces.watched(self._follow_interfaces))
             for follow in self._followers:
@@ -115,7 +115,11 @@ class Daemon:
             self._add_gateway(self._pipeline.local)
         if config.position:
             self._add_position(config.position, files)
-        control = self._add_ritp(files.identity) if files.identity else None
+        ritp = self._add_ritp(files.identity) if files.identity else None
+        limits = self._add_limits(ritp)
+        if ritp:
+            self._add_feeds(ritp, limits)
+        control = ritp and ritp.control
         names = Names(config, self._offer, self._parts)
         if formation:
             await names.on_board(formation, cast("Train | None", control))
@@ -156,7 +160,7 @@ class Daemon:
         self._offer.topics["position"] = position.describe
         self._offer.actions["position"] = position.take_report
 
-    def _add_ritp(self, identity: "Identity") -> "Train | Network":
+    def _add_ritp(self, identity: "Identity") -> "RitpService":
         from trainrouterd.ritp.holding import HoldingTable
         from trainrouterd.ritp.network import Network
         from trainrouterd.ritp.service import RitpService
@@ -179,7 +183,26 @@ class Daemon:
         if isinstance(ritp.control, Network):
             self._offer.topics["routes"] = ritp.control.describe
             ritp.control.trains.on_reach = routes.set
-        return ritp.control
+        return ritp
+
+    def _add_limits(self, ritp: "RitpService | None") -> LimitService:
+        links = ritp.usable_rates if ritp else list
+        limits = LimitService(self._config, self._ports, self._pipeline.ranking, links)
+        self._parts.callback(limits.close)
+        self._offer.topics |= {"limits": limits.describe, "sensors": limits.table.describe}
+        self._offer.actions["sensors"] = limits.change_sensor
+        return limits
+
+    def _add_feeds(self, ritp: "RitpService", limits: LimitService) -> None:
+        config, parts = self._config, self._parts.enter_context(ExitStack())
+        if not config.formation:
+            from trainrouterd.crossing.unit import Unit
+
+            Unit(config, ritp.notes, limits, self._offer, parts)
+        elif config.areas:
+            from trainrouterd.crossing.service import add_to_train
+
+            add_to_train(config, ritp, self._position, self._offer, parts)
 
     def _follow_interfaces(self) -> None:
         if not interfaces.look_up(self._device.name):

@@ -51,6 +51,7 @@ def test_paths_are_beside_the_file(load, tmp_path):
 
 
 SECTION = '[[sections]]\nname = 4\nrouter = "w4"\nmedium = "wlan"\nstart = "1k"\nend = "0k900m"\n'
+FEED = '[sensors.x]\naddress = "198.18.1.21"\n[feeds.x]\nformat = "jpeg"\ngroup = "239.1.1.1"\n'
 LIMIT = '[[limits]]\nport = "low"\nrate = "5 pps"\n'
 
 
@@ -106,6 +107,13 @@ LIMIT = '[[limits]]\nport = "low"\nrate = "5 pps"\n'
             "8: blocks.b",
             "overlaps a",
         ),
+        (GROUND + FEED + "above = 3", "11: feeds.x.above", 'for format = "number"'),
+        (GROUND + FEED + 'clas = "video"', "11: feeds.x.clas", 'did you mean "class"?'),
+        (GROUND + FEED + 'class = "video"', "11: feeds.x.class", "there are none"),
+        (GROUND + FEED.replace("feeds.x", "feeds.y"), "8: feeds.y", "add [sensors.y]"),
+        (GROUND + FEED.replace("jpeg", "rtp"), "8: feeds.x.udp", "give the port"),
+        (GROUND + FEED + "windows = [{ start = 9, end = 1 }]", "11: feeds.x.windows.end", "lower"),
+        (GROUND + 'ports.local.capacity = "measured"', "6: ports.local.capacity", "give a rate"),
         (GROUND + '[blocks]\na = "100.64.0.0/24"', "7: blocks.a", "/16 to /23"),
     ],
 )

@@ -1,8 +1,8 @@
 """The HTTP API, for programs on other hosts. docs/commands.md lists the routes.
 
-With a token, every request must bear it. Without one the API listens only on loopback, where the
-danger is a web page open on the same machine. So a request from any page is refused, and so is a
-host name that a stranger's DNS could have pointed here.
+With a token, every request for data must bear it. Without one the API listens only on loopback,
+where the danger is a web page open on the same machine. So a request from another site's page is
+refused, and so is a host name that a stranger's DNS could have pointed here.
 """
 
 import hmac
@@ -12,6 +12,7 @@ from contextlib import asynccontextmanager
 
 from aiohttp import web
 
+from trainrouterd.api import pages
 from trainrouterd.api.offer import Offer
 from trainrouterd.config import models
 from trainrouterd.config.textfile import read_text
@@ -21,6 +22,11 @@ from trainrouterd.errors import SettingError, UserError
 MAX_BODY_BYTES = 1 << 16
 MIN_TOKEN_CHARACTERS = 16
 LOOPBACK_NAMES = ("localhost", "127.0.0.1", "::1")
+HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+}
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
@@ -48,10 +54,13 @@ def _refusal(status: int, message: str) -> web.Response:
 
 @asynccontextmanager
 async def serving(where: SocketAddress, token: str | None, offer: Offer) -> AsyncIterator[None]:
-    """Each action is a POST route, and its topic the matching GET."""
+    """Each topic is a GET route, and each action a POST route."""
+    public = pages.routes(offer.pages)
 
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if any(request.match_info.handler is route.handler for route in public):
+            return await handler(request)
         if token:
             given = request.headers.get("Authorization", "").encode(errors="replace")
             if not hmac.compare_digest(given, f"Bearer {token}".encode()):
@@ -61,7 +70,12 @@ async def serving(where: SocketAddress, token: str | None, offer: Offer) -> Asyn
             str(where.address),
         ):
             return _refusal(403, "without a token, only programs on this machine may ask")
-        return await handler(request)
+        try:
+            return await handler(request)
+        except UserError as error:
+            return _refusal(422, str(error))
+        except web.HTTPClientError as error:
+            return _refusal(error.status, error.reason)
 
     async def get(request: web.Request) -> web.Response:
         return web.json_response(offer.topics[request.path.rpartition("/")[2]]())
@@ -71,14 +85,16 @@ async def serving(where: SocketAddress, token: str | None, offer: Offer) -> Asyn
             body = json.loads(await request.read())
         except (ValueError, RecursionError):
             return _refusal(400, "the body must be JSON")
-        try:
-            return web.json_response(offer.actions[request.path.rpartition("/")[2]](body))
-        except UserError as error:
-            return _refusal(422, str(error))
+        return web.json_response(offer.actions[request.path.rpartition("/")[2]](body))
+
+    async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update(HEADERS)
 
     app = web.Application(middlewares=[guard], client_max_size=MAX_BODY_BYTES)
-    for name in offer.actions:
-        app.add_routes([web.get(f"/v1/{name}", get), web.post(f"/v1/{name}", post)])
+    app.on_response_prepare.append(add_headers)
+    app.add_routes([*public, *offer.routes])
+    app.add_routes(web.get(f"/v1/{name}", get) for name in offer.topics)
+    app.add_routes(web.post(f"/v1/{name}", post) for name in offer.actions)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:

@@ -2,9 +2,12 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from trainrouterd.api.feed import Feed
+
+if TYPE_CHECKING:
+    from aiohttp.web import RouteDef
 
 
 @dataclass
@@ -15,3 +18,6 @@ class Offer:
     feeds: dict[str, Feed] = field(default_factory=dict)
     actions: dict[str, Callable[[object], object]] = field(default_factory=dict)
     """Each takes a request's JSON and returns its topic, or raises `UserError`."""
+    routes: "list[RouteDef]" = field(default_factory=list)
+    """HTTP routes whose bodies are not plain JSON. They too may raise `UserError`."""
+    pages: list[str] = field(default_factory=list)

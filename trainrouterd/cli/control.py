@@ -9,6 +9,7 @@ from trainrouterd.cli.errors import reported
 from trainrouterd.cli.position import position
 from trainrouterd.cli.show import show
 from trainrouterd.cli.train import train
+from trainrouterd.cli.wayside import sensor, trigger
 from trainrouterd.config import DEFAULT_SOCKET
 
 
@@ -35,6 +36,8 @@ main.add_command(cert)
 main.add_command(position)
 main.add_command(show)
 main.add_command(train)
+main.add_command(sensor)
+main.add_command(trigger)
 
 
 @main.command()

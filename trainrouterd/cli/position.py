@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from trainrouterd.api.client import ask
+from trainrouterd.cli.show import set_and_show
 from trainrouterd.errors import UserError
 
 
@@ -54,6 +54,4 @@ def replay(line_path: Path, log_path: Path, as_json: bool) -> None:
 @click.pass_obj
 def set_position(socket: Path, /, **report: object) -> None:
     """Report as the train's own systems would."""
-    from trainrouterd.cli import views
-
-    views.show("position", ask(socket, {"set": "position", "to": report}))
+    set_and_show(socket, "position", report)

@@ -21,6 +21,9 @@ TOPICS = (
     "formation",
     "position",
     "limits",
+    "sensors",
+    "feeds",
+    "nearby",
     "drops",
 )
 PAGE_ROWS = 200  # small, so that an export never holds the daemon's packets up
@@ -52,6 +55,12 @@ def show(socket: Path, topic: str, as_json: bool, follow: bool, rows: int, as_cs
             from trainrouterd.cli import views
 
             views.show(topic, result)
+
+
+def set_and_show(socket: Path, topic: str, body: object) -> None:
+    from trainrouterd.cli import views
+
+    views.show(topic, ask(socket, {"set": topic, "to": body}))
 
 
 def _all_rows(socket: Path) -> Iterator[dict[str, Any]]:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from trainrouterd.api.client import ask
+from trainrouterd.cli.show import set_and_show
 
 formation_option = click.option("--formation", help="Which one; needed on the ground.")
 
@@ -20,7 +20,7 @@ def train() -> None:
 @click.pass_obj
 def set_number(socket: Path, number: str, formation: str | None) -> None:
     """Run as train NUMBER, such as 1234M."""
-    _change(socket, number, formation)
+    set_and_show(socket, "trains", {"number": number, "formation": formation})
 
 
 @train.command()
@@ -28,11 +28,4 @@ def set_number(socket: Path, number: str, formation: str | None) -> None:
 @click.pass_obj
 def clear(socket: Path, formation: str | None) -> None:
     """Run under no number."""
-    _change(socket, None, formation)
-
-
-def _change(socket: Path, number: str | None, formation: str | None) -> None:
-    from trainrouterd.cli import views
-
-    request = {"set": "trains", "to": {"number": number, "formation": formation}}
-    views.show("trains", ask(socket, request))
+    set_and_show(socket, "trains", {"number": None, "formation": formation})

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
+from trainrouterd.config import wayside_checks
 from trainrouterd.config.models import Config
 from trainrouterd.config.wording import suggestion
 from trainrouterd.errors import Key, SettingError
@@ -17,13 +18,14 @@ BLOCK_PREFIXES = range(16, 24)
 
 def check(config: Config) -> Faults:
     yield from _car(config) if config.role == "car" else _fixed(config)
+    yield from _places(config)
     yield from _local(config)
     yield from _interfaces(config)
     yield from _media(config)
     yield from _sections(config)
     yield from _names(config)
     yield from _classes(config)
-    yield from _limits(config)
+    yield from wayside_checks.check(config)
     if config.position and config.position.max_offset > MAX_OFFSET_M:
         yield SettingError(("position", "max_offset"), f"the most is {MAX_OFFSET_M}m")
     if config.http and not (config.http.listen.address.is_loopback or config.http.token_file):
@@ -93,6 +95,25 @@ def _fixed(config: Config) -> Faults:
     for (other, earlier), (name, block) in pairwise(by_address):
         if block.overlaps(earlier):
             yield SettingError(("blocks", name), f"{block} overlaps {other}'s {earlier}; move one")
+
+
+def _places(config: Config) -> Faults:
+    dns, fixed = config.dns, ("wayside", "ground")
+    places: list[tuple[Key, object, tuple[str, ...]]] = [
+        (("pool",), config.pool, ("ground",)),
+        (("hosts",), config.hosts, ("car",)),
+        (("dns",), dns, ("car", "ground")),
+        (("dns", "forward"), dns and dns.forward, ("car",)),
+        (("dns", "publish"), dns and dns.publish, ("ground",)),
+        (("post",), config.post is not None, fixed),
+        (("line",), config.line, fixed),
+        (("feeds",), config.feeds, fixed),
+        (("areas",), config.areas, ("car",)),
+        (("cab",), config.cab.model_fields_set, ("car",)),
+    ]
+    for key, given, roles in places:
+        if given and config.role not in roles:
+            yield SettingError(key, f"it is for a {' or '.join(roles)} router; remove it")
 
 
 def _local(config: Config) -> Faults:
@@ -174,16 +195,6 @@ def _sections(config: Config) -> Faults:
 
 def _names(config: Config) -> Faults:
     dns, pool = config.dns, config.pool
-    places: list[tuple[Key, object, tuple[str, ...]]] = [
-        (("pool",), pool, ("ground",)),
-        (("hosts",), config.hosts, ("car",)),
-        (("dns",), dns, ("car", "ground")),
-        (("dns", "forward"), dns and dns.forward, ("car",)),
-        (("dns", "publish"), dns and dns.publish, ("ground",)),
-    ]
-    for key, given, roles in places:
-        if given and config.role not in roles:
-            yield SettingError(key, f"it is for a {' or '.join(roles)} router; remove it")
     if dns and not 1 <= dns.ttl <= 86400:
         yield SettingError(("dns", "ttl"), "it must be from 1s to 1 day")
     for network in pool.networks if pool else ():
@@ -220,26 +231,4 @@ def _classes(config: Config) -> Faults:
         if rules.mode == "duplicate" and "prefer" in rules.model_fields_set:
             yield SettingError(
                 ("classes", name, "prefer"), "a duplicated class uses every medium; remove it"
-            )
-
-
-def _limits(config: Config) -> Faults:
-    seen = set()
-    ports = config.port_names
-    for index, limit in enumerate(config.limits):
-        for port in limit.port:
-            if port not in ports:
-                yield SettingError(
-                    ("limits", index, "port"),
-                    f'there is no port "{port}"; {suggestion(port, ports)}',
-                )
-            elif (port, limit.source) in seen:
-                yield SettingError(
-                    ("limits", index, "source"), f"{limit.source} has a limit on {port} already"
-                )
-            seen.add((port, limit.source))
-        if limit.burst and limit.burst.in_bits != limit.rate.in_bits:
-            example = "64 kB" if limit.rate.in_bits else "20 packets"
-            yield SettingError(
-                ("limits", index, "burst"), f'count it as the rate does, as in "{example}"'
             )

@@ -1,70 +1,44 @@
 """The settings, table by table. docs/configuration.md explains each one."""
 
-from collections.abc import Callable
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Literal
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    PlainValidator,
-    ValidationInfo,
-)
+from pydantic import Field, PlainValidator
 
 from trainrouterd.addressing import MAX_RELATIVE, Plan
 from trainrouterd.config import DEFAULT_SOCKET, railway, values
+from trainrouterd.config.fields import (
+    Address,
+    Baud,
+    Command,
+    Domain,
+    Duration,
+    File,
+    Group,
+    HostName,
+    Interface,
+    Mtu,
+    Name,
+    NameServer,
+    Network,
+    OneOrMore,
+    Port,
+    PortRange,
+    Post,
+    Role,
+    Shape,
+    Table,
+    Text,
+    socket_address,
+)
 from trainrouterd.config.values import Amount, SocketAddress
+from trainrouterd.config.wayside import MAX_FEEDS, MAX_SENSORS, Area, Cab, Feed, Sensor
 
 MAX_MEDIA = 8
 MAX_CLASSES = 127
 MAX_HOSTS = 500
 HTTP = SocketAddress(IPv4Address("127.0.0.1"), 4783)
-
-T = TypeVar("T")
-
-
-def _as_list(value: object) -> object:
-    if value == []:
-        raise ValueError("the list is empty; give a value, or leave the key out")
-    return value if isinstance(value, list) else [value]
-
-
-def _beside_config(value: object, info: ValidationInfo) -> Path:
-    if not isinstance(value, str) or not value or "\0" in value:
-        raise ValueError("expected a path, in quotes")
-    return Path(info.context or "") / value
-
-
-def _address(parse: Callable[..., SocketAddress], usual_port: int) -> PlainValidator:
-    return PlainValidator(lambda value: parse(value, usual_port))
-
-
-OneOrMore = Annotated[list[T], BeforeValidator(_as_list)]
-File = Annotated[Path, PlainValidator(_beside_config)]
-Name = Annotated[str, PlainValidator(values.name)]
-Interface = Annotated[str, PlainValidator(values.interface)]
-Address = Annotated[IPv4Address, PlainValidator(values.address)]
-Domain = Annotated[str, PlainValidator(values.domain)]
-HostName = Annotated[str, PlainValidator(values.host_name)]
-NameServer = Annotated[SocketAddress, _address(values.socket_address, 53)]
-Network = Annotated[IPv4Network, PlainValidator(values.network)]
-Group = Annotated[IPv4Network, PlainValidator(values.group)]
-Port = Annotated[int, PlainValidator(values.port)]
-PortRange = Annotated[tuple[int, int], PlainValidator(values.port_range)]
-Duration = Annotated[float, PlainValidator(values.duration)]
-Post = Annotated[float, PlainValidator(railway.post)]
-Way = Annotated[railway.Direction, PlainValidator(railway.direction)]
-Shape = Annotated[float | Literal["measured"], PlainValidator(values.shape)]
-Command = Annotated[list[str], PlainValidator(values.command)]
-Mtu = Annotated[int, Field(ge=576, le=9000)]
-Role = Literal["car", "wayside", "ground"]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
 
 class Local(Table):
@@ -129,12 +103,12 @@ class Medium(Table):
 
 
 class Section(Table):
-    name: Annotated[str, PlainValidator(values.plain)]
+    name: Text
     router: Name
     medium: Name
     start: Post
     end: Post
-    line: Annotated[str, PlainValidator(values.plain)] | None = None
+    line: Text | None = None
 
 
 class TrafficClass(Table):
@@ -163,6 +137,11 @@ class Limit(Table):
     burst: Annotated[Amount, PlainValidator(values.amount)] | None = None
 
 
+class Capacity(Table):
+    capacity: Annotated[Amount | Literal["measured"], PlainValidator(values.capacity)]
+    burst: Annotated[Amount, PlainValidator(values.amount)] | None = None
+
+
 class Tracking(Table):
     coast: Duration = 60.0
     odometer_coast: Duration = 600.0
@@ -172,14 +151,14 @@ class Tracking(Table):
 
 class Position(Tracking):
     lines: OneOrMore[File]
-    gpsd: Annotated[SocketAddress, _address(values.socket_address, 2947)] | None = None
-    udp: Annotated[SocketAddress, _address(values.listening_address, 10110)] | None = None
+    gpsd: Annotated[SocketAddress, socket_address(values.socket_address, 2947)] | None = None
+    udp: Annotated[SocketAddress, socket_address(values.listening_address, 10110)] | None = None
     serial: File | None = None
-    baud: Annotated[int, Field(ge=300, le=4_000_000)] = 9600
+    baud: Baud = 9600
 
 
 class Http(Table):
-    listen: Annotated[SocketAddress, _address(values.listening_address, HTTP.port)] = HTTP
+    listen: Annotated[SocketAddress, socket_address(values.listening_address, HTTP.port)] = HTTP
     token_file: File | None = None
 
 
@@ -221,6 +200,13 @@ class Config(Table):
     hosts: Annotated[dict[HostName, Address], Field(max_length=MAX_HOSTS)] = {}
     dns: Dns | None = None
     limits: list[Limit] = []
+    ports: dict[Name, Capacity] = {}
+    post: Post | None = None
+    line: Text | None = None
+    sensors: Annotated[dict[Name, Sensor], Field(max_length=MAX_SENSORS)] = {}
+    feeds: Annotated[dict[Name, Feed], Field(max_length=MAX_FEEDS)] = {}
+    areas: list[Area] = []
+    cab: Cab = Cab()
     position: Position | None = None
     http: Http | None = None
 

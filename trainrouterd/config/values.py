@@ -176,6 +176,25 @@ def shape(value: object) -> float | str:
     return rate_bps
 
 
+def capacity(value: object) -> Amount | str:
+    return "measured" if plain(value).lower() == "measured" else rate(value)
+
+
+def reading(value: object) -> float:
+    """A sensor's value. It is plain decimal, since a guess at anything else could hide an alarm."""
+    if not re.fullmatch(r"[-+]?(\d{1,30}\.?\d{0,30}|\.\d{1,30})([eE][-+]?\d\d?)?", plain(value)):
+        raise ValueError(f"{value!r:.40} is not a number such as 12.5")
+    return float(plain(value))
+
+
+def text(value: object) -> str:
+    """A label for people. It fits a line of a log, and a datagram."""
+    found = plain(value)
+    if not 0 < len(found.encode()) <= 96 or not found.isprintable():
+        raise ValueError("a label is 1 to 96 bytes of printable text")
+    return found
+
+
 def command(value: object) -> list[str]:
     """A list, so that no shell ever reads it."""
     words = value if isinstance(value, list) else []

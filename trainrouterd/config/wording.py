@@ -24,7 +24,7 @@ _EXPECTED = {
 def suggestion(word: str, choices: Sequence[str]) -> str:
     if close := get_close_matches(normalize("NFKC", word).lower(), choices, n=1):
         return f'did you mean "{close[0]}"?'
-    return "choose from " + ", ".join(choices)
+    return "choose from " + ", ".join(choices) if choices else "there are none"
 
 
 def explain(error: ValidationError, root: type[BaseModel] = Config) -> Iterator[SettingError]:
@@ -60,7 +60,7 @@ def _sentence(root: type[BaseModel], key: Key, finding: ErrorDetails) -> str:
 
 def _unknown(root: type[BaseModel], key: Key) -> str:
     word = str(key[-1])
-    known = list(_table_at(root, key[:-1]).model_fields)
+    known = [each.alias or name for name, each in _table_at(root, key[:-1]).model_fields.items()]
     if word in root.model_fields and not get_close_matches(word, known):
         return "unknown key in this table; move it to the top of the file, above every [table]"
     return f"unknown key; {suggestion(word, known)}"

@@ -31,6 +31,13 @@ cdef struct Treatment:
     int64_t lifetime_ns  # 0 for no end
 
 
+cdef Treatment to_treatment(treatment) except *:
+    policy, priority, resent, lifetime_s = treatment
+    if not 0 <= policy < POLICIES or not 0 <= priority < 8 or resent and not lifetime_s:
+        raise ValueError("no such policy or priority, or resending with no end")
+    return Treatment(policy, priority, resent, int(lifetime_s * NS_PER_S))
+
+
 cdef struct RuleSet:
     uint64_t words[RULE_WORDS]
 
@@ -82,10 +89,8 @@ cdef class Classifier:
     def __cinit__(self, list treatments, list rules):
         if not 0 < len(treatments) <= MAX_CLASSES or len(rules) > MAX_RULES:
             raise ValueError("too many classes or rules")
-        for index, (policy, priority, resent, lifetime_s) in enumerate(treatments):
-            if not 0 <= policy < POLICIES or not 0 <= priority < 8 or resent and not lifetime_s:
-                raise ValueError("no such policy or priority, or resending with no end")
-            self.treatments[index] = Treatment(policy, priority, resent, int(lifetime_s * NS_PER_S))
+        for index, treatment in enumerate(treatments):
+            self.treatments[index] = to_treatment(treatment)
         for index, rule in enumerate(rules):
             if not 0 <= rule.traffic_class < len(treatments):
                 raise ValueError("a rule names no class")

@@ -13,6 +13,7 @@ Rules for every included file:
 cimport cython
 from cpython.ref cimport PyObject
 from libc.errno cimport EAGAIN, EINVAL, EIO, EMSGSIZE, ENOBUFS, errno
+from libc.math cimport ldexp
 from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcmp, memcpy, memset
@@ -30,6 +31,7 @@ include "checksum.pxi"
 include "ranges.pxi"
 include "window.pxi"
 include "tokens.pxi"
+include "meter.pxi"
 
 # Stages, in the order that a packet meets them
 include "segment.pxi"
@@ -40,7 +42,9 @@ include "mtu.pxi"
 include "icmp.pxi"
 include "gateway.pxi"
 include "rewrite.pxi"
+include "rank.pxi"
 include "limit.pxi"
+include "share.pxi"
 include "seal.pxi"
 include "merge.pxi"
 
@@ -54,6 +58,7 @@ include "intercar.pxi"
 
 # RITP
 include "session.pxi"
+include "note.pxi"
 include "envelope.pxi"
 include "held.pxi"
 include "link.pxi"

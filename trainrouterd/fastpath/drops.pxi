@@ -27,6 +27,8 @@ cpdef enum Drop:
     OUT_OF_RANGE
     TOO_BIG
     OVER_LIMIT
+    NO_CAPACITY
+    SENSOR_REMOVED
     QUEUE_FULL
     EXPIRED
     UNCONFIRMED

@@ -18,6 +18,7 @@ cdef enum:
     EXIT_LENGTH = 8
 
     RITP_PACKET = 0x80  # a lower kind is a control message, for Python
+    RITP_NOTE = 0x40
     RITP_HAS_EXIT = 0x20
     RITP_CONFIRMS = 0x10
     RITP_WANTS_CONFIRMATION = 0x08
@@ -45,6 +46,10 @@ cdef struct Envelope:
     uint8_t traffic_class, priority, hops_left
     bint wants_confirmation
     bint confirms  # the body is a list of reception numbers, not a packet
+    bint is_note
+    # These are not sent
+    uint8_t rank  # by this router's table
+    bint firm_only  # it is to have no spare copies
 
 
 cdef inline bint has_expired(const Envelope* envelope, int64_t now_ns) noexcept nogil:
@@ -73,6 +78,7 @@ cdef inline void write_envelope(
     text[RITP_AT_FLAGS] = (
         RITP_PACKET
         | <int>envelope.policy
+        | (RITP_NOTE if envelope.is_note else 0)
         | (RITP_HAS_EXIT if envelope.exit.router else 0)
         | (RITP_CONFIRMS if envelope.confirms else 0)
         | (RITP_WANTS_CONFIRMATION if envelope.wants_confirmation else 0)
@@ -95,13 +101,13 @@ cdef inline void write_envelope(
 cdef inline Drop read_envelope(
     uint8_t* text, uint32_t length, Envelope* envelope, Packet* packet, int64_t now_ns
 ) noexcept nogil:
-    """A confirmation's body is given as a `Packet` too, of which only the bytes may be used."""
+    """A confirmation or a note is given as a `Packet` too, of which only the bytes may be used."""
     cdef uint8_t flags = text[RITP_AT_FLAGS]
     cdef uint32_t header = RITP_HEADER + (EXIT_LENGTH if flags & RITP_HAS_EXIT else 0)
     if not header <= length <= header + MAX_TUNNEL_MTU or text[RITP_AT_CLASS] >= MAX_CLASSES:
         return MALFORMED
     envelope.policy = <Policy>(flags & RITP_POLICY)
-    envelope.confirms = flags & RITP_CONFIRMS
+    envelope.confirms, envelope.is_note = flags & RITP_CONFIRMS, flags & RITP_NOTE
     envelope.wants_confirmation = flags & RITP_WANTS_CONFIRMATION
     envelope.traffic_class = text[RITP_AT_CLASS]
     envelope.priority = text[RITP_AT_HOPS] >> PRIORITY_SHIFT
@@ -115,7 +121,9 @@ cdef inline Drop read_envelope(
     envelope.exit = Exit(0, 0)
     if flags & RITP_HAS_EXIT:
         envelope.exit = Exit(load32(text + EXIT_AT_ROUTER), load32(text + EXIT_AT_MEDIUM))
-    if envelope.confirms:
+    if envelope.confirms or envelope.is_note:
         packet[0] = Packet(text + header, length - header, 0, False)
+        if envelope.is_note and (envelope.confirms or packet.length < NOTE_HEADER):
+            return MALFORMED
         return PASS
     return parse(packet, text + header, length - header, flags & RITP_CHECKSUM_PENDING)

@@ -1,14 +1,15 @@
-# What one cycle has for Python: control datagrams, and news of traffic or loss on a link.
+# What one cycle has for Python: control datagrams, notes, and news of traffic or loss on a link.
 
 cdef enum:
-    MAX_EVENTS = 256
-    EVENT_BYTES = 1 << 18
+    MAX_EVENTS = 1024
+    EVENT_BYTES = 1 << 21
 
 
 cdef enum EventKind:
     PORT_CONTROL
     SESSION_CONTROL
     SESSION_NEWS
+    NOTE
 
 
 cdef struct Event:
@@ -17,6 +18,7 @@ cdef struct Event:
     uint32_t start, length
     Endpoint sender
     int64_t stamp_ns
+    uint32_t origin  # of a note
 
 
 @cython.final
@@ -37,12 +39,21 @@ cdef class Events:
         if self.count == MAX_EVENTS or self.used + length > EVENT_BYTES:
             return CONTROL_QUEUE_FULL
         self.queue[self.count] = Event(
-            kind, target, self.used, length, received.sender, received.stamp_ns
+            kind, target, self.used, length, received.sender, received.stamp_ns, 0
         )
         memcpy(self.data + self.used, data, length)
         self.count += 1
         self.used += length
         return PASS
+
+    cdef Drop add_note(self, PyObject* ritp, uint32_t origin, Packet* note) noexcept nogil:
+        cdef Received nowhere
+        cdef Drop reason
+        memset(&nowhere, 0, sizeof(nowhere))
+        reason = self.add(NOTE, ritp, note.ip, note.length, &nowhere)
+        if not reason:
+            self.queue[self.count - 1].origin = origin
+        return reason
 
     cdef inline void notice_traffic(self, Session session) noexcept nogil:
         if session.watching_traffic:
@@ -69,6 +80,8 @@ cdef class Events:
             data = self.data[event.start:event.start + event.length]
             if event.kind == SESSION_CONTROL:
                 calls.append(((<Session>event.target).on_control, (data, event.stamp_ns)))
+            elif event.kind == NOTE:
+                calls.append(((<Ritp>event.target).on_note, (event.origin, data)))
             else:
                 sender = from_endpoint(&event.sender)
                 calls.append(((<Port>event.target).on_control, (data, sender)))

@@ -70,6 +70,7 @@ cdef class CarPort(UdpPort):
         cdef Packet piece
         cdef uint8_t* datagram
         cdef uint32_t mtu = self.mtu
+        cdef Drop reason
         if is_multicast(destination_of(packet)):
             mtu = MAX_DATAGRAM - CAR_HEADER  # no error would reach its sender, so IPv6 fragments it
         if not self.joined:
@@ -78,8 +79,9 @@ cdef class CarPort(UdpPort):
             return HOP_LIMIT
         if too_big(packet, mtu):
             return TOO_BIG
-        if not self.allows(source_of(packet), packet.length, now_ns):
-            return OVER_LIMIT
+        reason = self.admit(packet, now_ns)
+        if reason:
+            return reason
         if self.coupling is not None and rewrite(packet, self.coupling):
             return OUT_OF_RANGE
 

@@ -11,11 +11,6 @@ cdef enum:
     BUCKETS = WAYS << SET_BITS
 
 
-cdef struct Tally:
-    uint64_t passed
-    uint64_t dropped
-
-
 cdef struct LimitRule:
     Rate rate
     Tokens spare
@@ -54,24 +49,25 @@ cdef class Limiter:
         """Charge one packet to its source, and say whether it passes."""
         return self.allows(source, length, now_ns)
 
-    def rule_tallies(self):
-        """(passed, dropped) for each rule."""
-        return [
-            (rule.tally.passed, rule.tally.dropped) for rule in self.rules[:self.rule_count]
-        ]
+    def rule_tallies(self, int64_t now_ns):
+        return [read_tally(&self.rules[index].tally, now_ns) for index in range(self.rule_count)]
 
-    def source_tallies(self):
-        """(rule, source, passed, dropped) for each source that has a bucket."""
-        return sorted([
-            (bucket.rule - self.rules, bucket.source, bucket.tally.passed, bucket.tally.dropped)
-            for bucket in self.buckets[:BUCKETS]
-            if bucket.rule != NULL
-        ])
+    def source_tallies(self, int64_t now_ns):
+        """(rule, source, tally) for each source that has a bucket."""
+        cdef Bucket* bucket
+        found = []
+        for index in range(BUCKETS):
+            bucket = &self.buckets[index]
+            if bucket.rule != NULL:
+                tally = read_tally(&bucket.tally, now_ns)
+                found.append((bucket.rule - self.rules, bucket.source, tally))
+        return sorted(found)
 
     cdef bint allows(self, uint32_t source, uint32_t length, int64_t now_ns) noexcept nogil:
         cdef LimitRule* rule
         cdef Bucket* bucket = self.find(source)
         cdef int32_t index
+        cdef double cost
         cdef bint passes
         if bucket != NULL:
             rule = bucket.rule
@@ -82,15 +78,13 @@ cdef class Limiter:
             rule = &self.rules[index]
             bucket = self.claim(source, rule, now_ns)
 
+        cost = 8 * length if rule.rate.in_bits else 1
         passes = take_tokens(
-            &rule.spare if bucket == NULL else &bucket.tokens,
-            &rule.rate,
-            8 * length if rule.rate.in_bits else 1,
-            now_ns,
+            &rule.spare if bucket == NULL else &bucket.tokens, &rule.rate, cost, now_ns
         )
-        record(&rule.tally, passes)
+        record(&rule.tally, cost, passes, now_ns)
         if bucket != NULL:
-            record(&bucket.tally, passes)
+            record(&bucket.tally, cost, passes, now_ns)
         return passes
 
     cdef inline Bucket* set_of(self, uint32_t source) noexcept nogil:
@@ -122,10 +116,3 @@ cdef class Limiter:
             vacant.source = source
             vacant.rule = rule
         return vacant
-
-
-cdef inline void record(Tally* tally, bint passed) noexcept nogil:
-    if passed:
-        tally.passed += 1
-    else:
-        tally.dropped += 1

@@ -2,6 +2,7 @@
 #
 # A shaped link sends no faster than its rate, so that packets wait here, where the most important
 # can go first, and not in the modem. They wait unsealed, so that the counters stay in order.
+# Within a class priority, the better-ranked source goes first.
 # Control messages never wait, but use up their share of the rate.
 
 cdef enum:
@@ -12,6 +13,8 @@ cdef enum:
     MIN_QUEUE_BYTES = 1 << 17  # the fragments of the largest datagram must fit
     MAX_QUEUE_BYTES = 1 << 22
 
+TUNNEL_OVERHEAD = AIR_OVERHEAD + RITP_HEADER
+
 
 @cython.final
 cdef class Link:
@@ -21,6 +24,8 @@ cdef class Link:
     cdef uint32_t peer_id, medium_id
     cdef bint to_train
     cdef uint32_t first, last
+    cdef Tokens exempt_notes
+    cdef public Sharer sharer  # in place of the port's, if the link has a capacity of its own
     cdef Events events
     cdef Pacer pacer
     cdef Drops drops
@@ -57,13 +62,21 @@ cdef class Link:
             min(max(rate_bps / 8000 * QUEUE_MS, <double>MIN_QUEUE_BYTES), <double>MAX_QUEUE_BYTES)
         )
 
-    cdef inline bint allows(self, const Packet* packet, int64_t now_ns) noexcept nogil:
-        """Charge a packet to its source's limit on this link's port, and count a refusal."""
-        cdef uint32_t source = source_of(packet)
-        if self.session is None or self.session.port.allows(source, packet.length, now_ns):
+    @property
+    def port(self):
+        return None if self.session is None else self.session.port
+
+    cdef inline bint allows(self, const Claim* claim, int64_t now_ns) noexcept nogil:
+        """Charge a packet to the limits on this link's port, and count a refusal."""
+        cdef Drop reason
+        if self.session is None:
             return True
-        self.drops.note(OVER_LIMIT)
-        return False
+        if self.sharer is None:
+            reason = self.session.port.charge(claim, self.session.port.sharer, now_ns)
+        else:
+            reason = self.session.port.charge(claim, self.sharer, now_ns)
+        self.drops.note(reason)
+        return not reason
 
     cdef void send(
         self, const Envelope* envelope, const Packet* packet, int64_t now_ns
@@ -74,16 +87,26 @@ cdef class Link:
             self.drops.note(self.transmit(envelope, packet, now_ns))
             return
         self.drop_expired(priority, now_ns)
-        if self.queued_bytes[priority] + packet.length <= self.room_bytes:
+        if self.make_room(envelope, packet.length):
             held = hold(envelope, packet, NULL)
         if held == NULL:
             self.drops.note(QUEUE_FULL)
             return
-        append(&self.queues[priority], &held.ring)
+        append(place_for(&self.queues[priority], envelope.rank), &held.ring)
         self.queued_bytes[priority] += packet.length
         if is_alone(&self.waiting):
             append(&self.pacer.waiting_links, &self.waiting)
             self.pacer.wake_by(self.free_ns - AHEAD_NS // 2)
+
+    cdef inline bint make_room(self, const Envelope* envelope, uint32_t length) noexcept nogil:
+        """Push out packets of a worse rank, if the queue is full."""
+        cdef Ring* queue = &self.queues[envelope.priority]
+        while self.queued_bytes[envelope.priority] + length > self.room_bytes:
+            if is_alone(queue) or (<Held*>queue.before).envelope.rank <= envelope.rank:
+                return False
+            self.drops.note(QUEUE_FULL)
+            self.unqueue(<Held*>queue.before)
+        return True
 
     cdef void drain(self, int64_t now_ns) noexcept nogil:
         """Send what the rate now allows, the most important first."""
@@ -134,3 +157,13 @@ cdef class Link:
         self.events.notice_traffic(self.session)
         self.charge(length, now_ns)
         return PASS
+
+
+cdef inline Ring* place_for(Ring* queue, uint8_t rank) noexcept nogil:
+    """What a packet of this rank is to stand before."""
+    cdef Ring* place = queue.after
+    if place == queue or (<Held*>queue.before).envelope.rank <= rank:
+        return queue
+    while (<Held*>place).envelope.rank <= rank:
+        place = place.after
+    return place

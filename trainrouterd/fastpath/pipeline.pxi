@@ -1,7 +1,7 @@
 # The one pipeline, for every role. Its functions follow the packet:
 #
 #   read a batch → open, drop duplicates → check source → route → classify → choose media
-#                → per-source bucket → rewrite → class queue → seal → write a batch
+#                → limit, share → rewrite → class queue → seal → write a batch
 #
 # A cycle serves one ready descriptor, reads the clock once, and ends by flushing every port.
 
@@ -25,6 +25,7 @@ cdef class Pipeline:
     cdef Groups groups
     cdef public Ritp ritp  # None in a car with no radio
     cdef readonly Pacer pacer
+    cdef readonly Ranking ranking
 
     cdef PyObject* ports[MAX_PORTS]
     cdef uint32_t port_count
@@ -44,7 +45,7 @@ cdef class Pipeline:
         self.local = local
         self.tap = local if isinstance(local, TapPort) else None
         self.low, self.high = CarPort(self.drops, LOW), CarPort(self.drops, HIGH)
-        self.groups, self.pacer = Groups([], []), Pacer()
+        self.groups, self.pacer, self.ranking = Groups([], []), Pacer(), Ranking()
         self.pings = PingAnswerer()
         self.spare = <uint8_t*>allocate(MAX_PACKET, 1)
         self.inbox, self.events, self.errors = Inbox(), Events(), ErrorWriter(router)
@@ -61,6 +62,7 @@ cdef class Pipeline:
         if self.port_count == MAX_PORTS:
             raise ValueError("too many ports")
         self.owned.append(port)
+        port.ranking = self.ranking
         self.ports[self.port_count] = <PyObject*>port
         self.port_count += 1
 
@@ -94,6 +96,25 @@ cdef class Pipeline:
             if self.ritp is not None:
                 self.ritp.resender.tick(self.now_ns)
         self.end_cycle()
+
+    def send_notes(self, uint32_t destination, carriage, list notes):
+        """Run one cycle that sends notes to a router or a train."""
+        cdef Treatment treatment = to_treatment(carriage.treatment)
+        cdef uint8_t traffic_class = carriage.traffic_class % MAX_CLASSES
+        cdef Envelope envelope
+        cdef bytes note
+        cdef Packet body
+        if self.ritp is None:
+            raise ValueError("this router has no media")
+        self.now_ns = monotonic_ns()
+        self.ritp.address(&envelope, destination, treatment.policy, treatment.priority)
+        treat(&envelope, traffic_class, &treatment, self.now_ns)
+        envelope.is_note, envelope.firm_only = True, not carriage.spare_copies
+        for note in notes:
+            body = Packet(<uint8_t*>note, len(note), 0, False)
+            self.drops.note(self.ritp.send_note(&envelope, &body, self.now_ns))
+        with nogil:
+            self.flush()
 
     def tick(self):
         """For a TAP port, call this four times a second: it repeats ARP requests, and gives up."""
@@ -344,14 +365,14 @@ cdef class Pipeline:
                 self.drops.note(port.send(&copy, journey, self.now_ns))
 
     cdef Drop deliver(self, Packet* packet) noexcept nogil:
+        cdef Drop reason
         if self.is_gateway(destination_of(packet)):
             return self.route(packet) if self.pings.answer(packet) else NO_SERVICE
         if self.tap is not None and not self.is_gateway(source_of(packet)) and age(packet):
             return TTL_EXPIRED
-        if not self.local.allows(source_of(packet), packet.length, self.now_ns):
-            return OVER_LIMIT
+        reason = self.local.admit(packet, self.now_ns)
         self.exceeded_mtu = self.local.mtu
-        return self.local.send(packet, self.now_ns)
+        return reason if reason else self.local.send(packet, self.now_ns)
 
     cdef inline void refuse(self, Packet* packet, Drop reason) noexcept nogil:
         """Count a routed packet's drop, if it was one, and tell its sender."""

@@ -7,6 +7,8 @@ cdef enum:
 cdef class Port:
     cdef public int fd  # Python owns the descriptor; -1 while there is none
     cdef public Limiter limiter
+    cdef public Sharer sharer
+    cdef Ranking ranking  # the pipeline's
     cdef public object on_control  # called with what is not a forwarded packet
     cdef Drops drops
     cdef bint unflushed
@@ -15,8 +17,17 @@ cdef class Port:
         self.fd = -1
         self.drops = drops
 
-    cdef inline bint allows(self, uint32_t source, uint32_t length, int64_t now_ns) noexcept nogil:
-        return self.limiter is None or self.limiter.allows(source, length, now_ns)
+    cdef inline Drop admit(self, const Packet* packet, int64_t now_ns) noexcept nogil:
+        cdef Claim claim = self.ranking.claim(source_of(packet), 0, packet.length)
+        return self.charge(&claim, self.sharer, now_ns)
+
+    cdef inline Drop charge(self, const Claim* claim, Sharer sharer, int64_t now_ns) noexcept nogil:
+        """A source's own limit comes first, so that what it stops uses up no capacity."""
+        if claim.rank == REMOVED:
+            return SENSOR_REMOVED
+        if self.limiter is not None and not self.limiter.allows(claim.source, claim.length, now_ns):
+            return OVER_LIMIT
+        return PASS if sharer is None or sharer.allows(claim, now_ns) else NO_CAPACITY
 
     cdef void flush(self) noexcept nogil:
         self.unflushed = False

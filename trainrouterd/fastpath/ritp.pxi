@@ -10,6 +10,19 @@ cdef enum:
     SPARE_BURST_BITS = 200000
 
 
+cdef struct Allowed:
+    Way* ways[MAX_WAYS]
+    uint32_t count
+
+
+cdef inline void treat(
+    Envelope* envelope, uint8_t traffic_class, const Treatment* treatment, int64_t now_ns
+) noexcept nogil:
+    envelope.traffic_class = traffic_class
+    envelope.wants_confirmation = treatment.resent
+    envelope.expires_ns = now_ns + treatment.lifetime_ns if treatment.lifetime_ns else 0
+
+
 @cython.final
 cdef class Ritp:
     cdef uint32_t own_id
@@ -21,6 +34,9 @@ cdef class Ritp:
     cdef Origins origins
     cdef Resender resender
     cdef Rate spare_rate
+    cdef Ranking ranking
+    cdef Events events
+    cdef public object on_note  # called with the origin and the note
 
     cdef uint32_t confirming  # the origin that `confirmations` are for
     cdef uint8_t confirmations[CONFIRMATIONS * CONFIRMATION_LENGTH]
@@ -33,6 +49,7 @@ cdef class Ritp:
         self.classifier = Classifier([tables.Treatment(BEST_RATE)], [])
         self.by_address = self.by_id = Routes([])
         self.origins, self.resender = Origins(), Resender(pipeline.pacer, pipeline.drops)
+        self.ranking, self.events = pipeline.ranking, pipeline.events
         self.spare_rate = Rate(<double>SPARE_BPS, <double>SPARE_BURST_BITS, True)
 
     def set_routes(self, Routes by_address not None, Routes by_id not None):
@@ -58,12 +75,9 @@ cdef class Ritp:
     cdef Drop send_through(self, Tunnel tunnel, Packet* packet, int64_t now_ns) noexcept nogil:
         cdef uint8_t traffic_class = self.classifier.class_of(packet)
         cdef Treatment* treatment = &self.classifier.treatments[traffic_class]
-        cdef Stream* stream = &tunnel.streams[traffic_class]
         cdef Ways* chosen = &tunnel.by_policy[<int>treatment.policy]
-        cdef ClassTally* tally = &self.resender.tallies[traffic_class]
-        cdef Way* allowed[MAX_WAYS]
-        cdef uint32_t count, index
         cdef Envelope envelope
+        cdef Allowed allowed
         cdef Pieces pieces
         cdef Packet piece
         if not chosen.count and not treatment.resent:
@@ -72,28 +86,31 @@ cdef class Ritp:
             return TOO_BIG
         if self.on_train and not self.outward.covers(source_of(packet)):
             return OUT_OF_RANGE
+        self.address(&envelope, tunnel.destination, treatment.policy, treatment.priority)
+        treat(&envelope, traffic_class, treatment, now_ns)
         # Limits name a source as this router's LAN knows it, so they come before the rewrite.
-        count = self.allow(chosen, stream, packet, allowed, now_ns)
-        if chosen.count and not count:
+        if not self.allow(tunnel, &envelope, packet, &allowed, now_ns):
             return PASS
         if self.on_train and rewrite(packet, self.outward):
             return OUT_OF_RANGE
 
-        self.address(&envelope, tunnel.destination, treatment.policy, treatment.priority)
-        envelope.traffic_class = traffic_class
-        envelope.wants_confirmation = treatment.resent
-        envelope.expires_ns = now_ns + treatment.lifetime_ns if treatment.lifetime_ns else 0
         clamp_mss(packet, self.mtu)
         open_pieces(&pieces, packet, self.mtu)
         while next_piece(&pieces, &piece):
-            stream.number += 1
-            envelope.number = stream.number
-            for index in range(count):
-                send_by(allowed[index], &envelope, &piece, now_ns)
-            tally.sent += 1
-            tally.copies += count
-            if treatment.resent:
-                self.resender.keep(tunnel, &envelope, &piece, now_ns)
+            self.dispatch(tunnel, &envelope, &piece, &allowed, now_ns)
+        return PASS
+
+    cdef Drop send_note(self, Envelope* envelope, Packet* note, int64_t now_ns) noexcept nogil:
+        cdef PyObject* tunnel = self.by_id.find(envelope.destination)
+        cdef Allowed allowed
+        if not NOTE_HEADER <= note.length <= self.mtu:
+            return TOO_BIG
+        if tunnel == NULL:
+            return NO_ROUTE
+        if not (<Tunnel>tunnel).by_policy[<int>envelope.policy].count:
+            return NO_MEDIUM
+        if self.allow(<Tunnel>tunnel, envelope, note, &allowed, now_ns):
+            self.dispatch(<Tunnel>tunnel, envelope, note, &allowed, now_ns)
         return PASS
 
     cdef inline void address(
@@ -103,20 +120,50 @@ cdef class Ritp:
         envelope.origin, envelope.destination = self.own_id, destination
         envelope.policy, envelope.priority, envelope.hops_left = policy, priority, MAX_HOPS
 
-    cdef inline uint32_t allow(
-        self, Ways* ways, Stream* stream, const Packet* packet, Way** allowed, int64_t now_ns
+    cdef inline bint rank(self, Envelope* envelope, Packet* packet, Claim* claim) noexcept nogil:
+        """Fill in the rank and the claim, and say whether limits apply."""
+        cdef uint32_t at = NOTE_AT_SOURCE if envelope.is_note else IP_SOURCE
+        envelope.rank = 0
+        if envelope.confirms or envelope.is_note and packet.ip[NOTE_AT_FLAGS] & NOTE_EXEMPT:
+            return False
+        claim[0] = self.ranking.claim(load32(packet.ip + at), envelope.destination, packet.length)
+        envelope.rank = claim.rank
+        return True
+
+    cdef inline bint allow(
+        self, Tunnel tunnel, Envelope* envelope, Packet* packet, Allowed* allowed, int64_t now_ns
     ) noexcept nogil:
-        """List the ways that this packet may take, and return how many there are."""
-        cdef uint32_t index, count = 0
-        for index in range(ways.count):
+        """List the ways that this packet may take. False if limits have closed all there are."""
+        cdef Ways* ways = &tunnel.by_policy[<int>envelope.policy]
+        cdef Tokens* spare_copies = &tunnel.streams[envelope.traffic_class].spare_copies
+        cdef Claim claim
+        cdef bint limited = self.rank(envelope, packet, &claim)
+        cdef uint32_t index
+        allowed.count = 0
+        for index in range(min(ways.firm, ways.count) if envelope.firm_only else ways.count):
             if index >= ways.firm and not take_tokens(
-                &stream.spare_copies, &self.spare_rate, 8.0 * packet.length, now_ns
+                spare_copies, &self.spare_rate, 8.0 * packet.length, now_ns
             ):
                 break
-            if (<Link>ways.ways[index].link).allows(packet, now_ns):
-                allowed[count] = &ways.ways[index]
-                count += 1
-        return count
+            if not limited or (<Link>ways.ways[index].link).allows(&claim, now_ns):
+                allowed.ways[allowed.count] = &ways.ways[index]
+                allowed.count += 1
+        return allowed.count or not ways.count
+
+    cdef inline void dispatch(
+        self, Tunnel tunnel, Envelope* envelope, Packet* packet, Allowed* allowed, int64_t now_ns
+    ) noexcept nogil:
+        cdef Stream* stream = &tunnel.streams[envelope.traffic_class]
+        cdef ClassTally* tally = &self.resender.tallies[envelope.traffic_class]
+        cdef uint32_t index
+        stream.number += 1
+        envelope.number = stream.number
+        for index in range(allowed.count):
+            send_by(allowed.ways[index], envelope, packet, now_ns)
+        tally.sent += 1
+        tally.copies += allowed.count
+        if envelope.wants_confirmation:
+            self.resender.keep(tunnel, envelope, packet, now_ns)
 
     # Receiving
 
@@ -129,7 +176,7 @@ cdef class Ritp:
         cdef Drop reason = read_envelope(text, length, &envelope, packet, now_ns)
         ours[0] = False
         if not reason and link.to_train:
-            reason = self.check_train(link, &envelope, packet)
+            reason = self.check_train(link, &envelope, packet, now_ns)
         if reason:
             return reason
         if envelope.destination != self.own_id:
@@ -143,6 +190,8 @@ cdef class Ritp:
         reason = self.origins.keep_first(&envelope, now_ns)
         if envelope.wants_confirmation and reason in (PASS, DUPLICATE):
             self.confirm(&envelope, now_ns)
+        if not reason and envelope.is_note:
+            return self.events.add_note(<PyObject*>self, envelope.origin, packet)
         if not reason and self.on_train:
             if self.inward is None or not self.inward.covers(destination_of(packet)):
                 return MISADDRESSED
@@ -150,7 +199,9 @@ cdef class Ritp:
         ours[0] = reason == PASS
         return reason
 
-    cdef Drop check_train(self, Link link, Envelope* envelope, Packet* packet) noexcept nogil:
+    cdef Drop check_train(
+        self, Link link, Envelope* envelope, Packet* packet, int64_t now_ns
+    ) noexcept nogil:
         """A train speaks only for itself, and its packets go where their address says.
 
         It chooses only among ground routers, so that all copies of a packet meet at one.
@@ -161,6 +212,8 @@ cdef class Ritp:
             return SPOOFED_SOURCE
         if envelope.confirms:
             return PASS
+        if envelope.is_note:
+            return check_trains_note(packet, &link.exempt_notes, now_ns)
         if not link.first <= source_of(packet) <= link.last:
             return SPOOFED_SOURCE
         tunnel = self.by_address.find(destination_of(packet))
@@ -180,6 +233,8 @@ cdef class Ritp:
         cdef uint32_t toward = envelope.exit.router if by_exit else envelope.destination
         cdef PyObject* tunnel = self.by_id.find(toward)
         cdef Ways ways
+        cdef Claim claim
+        cdef bint limited = self.rank(envelope, packet, &claim)
         cdef uint32_t index
         if not envelope.hops_left:
             return HOP_LIMIT
@@ -197,7 +252,7 @@ cdef class Ritp:
         for index in range(ways.count):
             if (<Link>ways.ways[index].link).peer_id == came_by.peer_id:
                 came_by.drops.note(WRONG_WAY)
-            elif envelope.confirms or (<Link>ways.ways[index].link).allows(packet, now_ns):
+            elif not limited or (<Link>ways.ways[index].link).allows(&claim, now_ns):
                 send_by(&ways.ways[index], envelope, packet, now_ns)
         return PASS if ways.count else NO_MEDIUM
 

@@ -54,11 +54,36 @@ class LimitRule(NamedTuple):
     """The unit of `per_s` and `burst`: bits, or else packets."""
 
 
+class Tally(NamedTuple):
+    passed: int
+    dropped: int
+    demand_per_s: float
+
+
+class Share(NamedTuple):
+    """What one source is getting of a port's capacity."""
+
+    source: int | None
+    """None stands for all those that the port had no room to list."""
+    train: int
+    rank: int
+    limit_per_s: float | None
+    tally: Tally
+
+
 class Treatment(NamedTuple):
     policy: "Policy"
     priority: int = 4
     resent: bool = False
     lifetime_s: float = 0
+
+
+class Carriage(NamedTuple):
+    """How a note travels. It takes its reception numbers from the class, and is counted there."""
+
+    treatment: Treatment
+    traffic_class: int = 0
+    spare_copies: bool = True
 
 
 class Way(NamedTuple):

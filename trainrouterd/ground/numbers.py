@@ -11,7 +11,7 @@ from pydantic import PlainValidator, ValidationError
 
 from trainrouterd.addressing import tag_of
 from trainrouterd.config import railway
-from trainrouterd.config.models import Name, Table
+from trainrouterd.config.fields import Name, Table
 from trainrouterd.config.wording import one_line
 from trainrouterd.errors import UserError
 from trainrouterd.ritp.adverts import MAX_SERIAL, Advert, Number

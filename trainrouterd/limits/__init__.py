@@ -1,1 +1,1 @@
-"""Per-source limits on outgoing ports."""
+"""Per-source limits on outgoing ports, and the sharing of their capacity by priority."""

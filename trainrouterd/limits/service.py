@@ -1,51 +1,150 @@
-"""Puts the limits of the config on their ports, and reads back what they did."""
+"""Gives ports their capacities, and keeps the fast path's ranks up to date."""
 
-from collections.abc import Iterator, Mapping
-from ipaddress import IPv4Address
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from ipaddress import IPv4Address, IPv4Network
+from time import monotonic, monotonic_ns
+from typing import Any, NamedTuple
 
-from trainrouterd.config.models import Limit
-from trainrouterd.fastpath.core import Limiter, Port
-from trainrouterd.fastpath.tables import LimitRule, span_of
+from trainrouterd.addressing import train_id
+from trainrouterd.config.models import Capacity, Config
+from trainrouterd.config.values import Amount
+from trainrouterd.fastpath.core import TUNNEL_OVERHEAD, Link, Port, Ranking, Sharer
+from trainrouterd.fastpath.tables import span_of
+from trainrouterd.limits.fixed import FULL_PACKET_BITS, FixedLimits, figures
+from trainrouterd.limits.ranks import Place, Receiver, ranks
+from trainrouterd.limits.sensors import SensorTable
+from trainrouterd.system.alarm import Alarm
 
-USUAL_BURST_S = 0.1
-MIN_BURST_PACKETS = 2
-FULL_PACKET_BITS = 1500 * 8
+USUAL_BURST_S = 0.3
+MIN_BURST_PACKETS = 6
+REVIEW_S = 0.2
+SENDING_PER_S = 0.5
+
+Links = Iterable[tuple[str, Link, float | None]]
+"""Each link's peer, the link, and the rate that it can carry if that is known."""
+
+
+class Outlet(NamedTuple):
+    """A port, or one link on it, that has a capacity."""
+
+    port: str
+    peer: str | None
+    capacity: Amount
+    sharer: Sharer
 
 
 class LimitService:
-    def __init__(self, limits: list[Limit], ports: Mapping[str, Port]) -> None:
-        self._ports: dict[str, tuple[Limiter, list[Limit]]] = {}
-        for name, port in ports.items():
-            if own := [limit for limit in limits if name in limit.port]:
-                port.limiter = Limiter([_rule(limit) for limit in own])
-                self._ports[name] = port.limiter, own
+    def __init__(
+        self,
+        config: Config,
+        ports: Mapping[str, Port],
+        ranking: Ranking,
+        links: Callable[[], Links],
+    ) -> None:
+        self._config, self._ranking, self._links = config, ranking, links
+        self._fixed = FixedLimits(config.limits, ports)
+        self.table = SensorTable(config.sensors, config.state_dir)
+        self.places: Callable[[], Mapping[str, Place]] = dict
+        """Where the trains are, by formation."""
+        self._site = None if config.post is None else Place(config.line, None, config.post)
+        self._of_ports: list[Outlet] = []
+        self._of_links: list[Outlet] = []
+        self._measured: dict[Port | None, str] = {}
+        self._formations: dict[int, str] = {}
+        for name, settings in config.ports.items():
+            if settings.capacity == "measured":
+                self._measured[ports[name]] = name
+            else:
+                sharer = ports[name].sharer = self._sharer(name, settings.capacity)
+                self._of_ports.append(Outlet(name, None, settings.capacity, sharer))
+        self._alarm = Alarm(self._review)
+        self._list_sensors()
+
+    def close(self) -> None:
+        self._alarm.cancel()
+
+    def wake(self) -> None:
+        """A train has said where it is."""
+        if self._config.ports:
+            self._alarm.set_once(0)
+
+    def change_sensor(self, request: object) -> list[dict[str, Any]]:
+        self.table.change(request)
+        self._list_sensors()
+        return self.table.describe()
+
+    def _list_sensors(self) -> None:
+        self._sensors = [self.table.get(name) for name in self.table.sensors]
+        networks = [sensor.address for sensor in self.table.sensors.values()]
+        self._index_of = {network: index for index, network in enumerate(networks)}
+        self._prefixes = sorted({network.prefixlen for network in networks}, reverse=True)
+        usual, _ = ranks(self._sensors, self._site, {})
+        self._ranking.set_sensors([span_of(network) for network in networks], usual)
+        self._review()
+
+    def _sensor_at(self, source: int) -> int | None:
+        around = (IPv4Network((source, prefix), strict=False) for prefix in self._prefixes)
+        return next((self._index_of[net] for net in around if net in self._index_of), None)
+
+    def _sharer(self, port: str, capacity: Amount) -> Sharer:
+        burst = _burst(self._config.ports[port], capacity)
+        overhead = TUNNEL_OVERHEAD if port in self._config.media else 0
+        return Sharer(capacity.value, burst, capacity.in_bits, overhead)
+
+    def _review(self) -> None:
+        self._of_links = list(self._follow_links()) if self._measured else []
+        places = self.places() if self._config.ports else {}
+        if places or self._formations:
+            self._rank_for(places)
+        if places or self._measured:
+            self._alarm.set(monotonic() + REVIEW_S)
+
+    def _follow_links(self) -> Iterator[Outlet]:
+        for peer, link, rate_bps in self._links():
+            if rate_bps and (port := self._measured.get(link.port)):
+                capacity = Amount(rate_bps, in_bits=True)
+                link.sharer = link.sharer or self._sharer(port, capacity)
+                link.sharer.resize(rate_bps, _burst(self._config.ports[port], capacity))
+                yield Outlet(port, peer, capacity, link.sharer)
+
+    def _rank_for(self, places: Mapping[str, Place]) -> None:
+        self._formations = {train_id(formation): formation for formation in places}
+        sending: dict[int, set[int]] = {train: set() for train in self._formations}
+        for outlet in (*self._of_ports, *self._of_links):
+            for source, train, *_, tally in outlet.sharer.shares(monotonic_ns()):
+                if source and train in sending and tally.demand_per_s >= SENDING_PER_S:
+                    index = self._sensor_at(source)
+                    sending[train] |= set() if index is None else {index}
+        trains = {
+            train: Receiver(places[name], sending[train])
+            for train, name in self._formations.items()
+        }
+        self._ranking.set_ranks(*ranks(self._sensors, self._site, trains))
 
     def describe(self) -> list[dict[str, Any]]:
-        return [row for name, port in self._ports.items() for row in _rows(name, *port)]
+        now_ns, names = monotonic_ns(), list(self.table.sensors)
+        rows = self._fixed.describe(now_ns)
+        for port, peer, capacity, sharer in (*self._of_ports, *self._of_links):
+            for share in sorted(sharer.shares(now_ns), key=lambda s: (s.rank, s.source or 0)):
+                index = self._sensor_at(share.source) if share.source else None
+                source = share.source
+                rows.append(
+                    {
+                        "kind": "shared",
+                        "port": port,
+                        "peer": peer,
+                        "source": None if source is None else str(IPv4Address(source)),
+                        "sensor": None if index is None else names[index],
+                        "formation": self._formations.get(share.train),
+                        "unit": "bits" if capacity.in_bits else "packets",
+                        "capacity_per_s": capacity.value,
+                        "limit_per_s": share.limit_per_s and round(share.limit_per_s, 1),
+                        **figures(share.tally),
+                    }
+                )
+        return rows
 
 
-def _rule(limit: Limit) -> LimitRule:
-    per_s, in_bits = limit.rate
-    least = MIN_BURST_PACKETS * (FULL_PACKET_BITS if in_bits else 1)
-    burst = limit.burst.value if limit.burst else max(least, per_s * USUAL_BURST_S)
-    return LimitRule(span_of(limit.source), per_s, burst, in_bits)
-
-
-def _rows(port: str, limiter: Limiter, limits: list[Limit]) -> Iterator[dict[str, Any]]:
-    senders: list[list[dict[str, Any]]] = [[] for _ in limits]
-    for index, source, passed, dropped in limiter.source_tallies():
-        address = str(IPv4Address(source))
-        senders[index].append({"address": address, "passed": passed, "dropped": dropped})
-    for index, (passed, dropped) in enumerate(limiter.rule_tallies()):
-        rule = _rule(limits[index])
-        yield {
-            "port": port,
-            "source": str(limits[index].source),
-            "unit": "bits" if rule.in_bits else "packets",
-            "rate_per_s": rule.per_s,
-            "burst": rule.burst,
-            "passed": passed,
-            "dropped": dropped,
-            "senders": senders[index],
-        }
+def _burst(settings: Capacity, capacity: Amount) -> float:
+    least = MIN_BURST_PACKETS * (FULL_PACKET_BITS if capacity.in_bits else 1)
+    return settings.burst.value if settings.burst else max(least, capacity.value * USUAL_BURST_S)

@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field, PlainValidator, ValidationError, model_validator
 
 from trainrouterd.config import railway
-from trainrouterd.config.models import Post, Table, Way
+from trainrouterd.config.fields import Post, Table, Way
 from trainrouterd.config.values import plain
 from trainrouterd.config.wording import one_line, suggestion
 from trainrouterd.errors import UserError

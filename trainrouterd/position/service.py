@@ -13,6 +13,7 @@ from trainrouterd.position import reports, sources
 from trainrouterd.position.fixes import Fix
 from trainrouterd.position.line import Line
 from trainrouterd.position.tracker import Position, Tracker, Verdict
+from trainrouterd.system import streams
 from trainrouterd.system.tasks import in_background
 
 REFUSALS = {
@@ -26,9 +27,9 @@ class PositionService:
     def __init__(self, settings: models.Position, lines: Sequence[Line]) -> None:
         self._tracker = Tracker(lines, settings)
         self._verdicts: Counter[Verdict] = Counter()
-        ways: dict[str, tuple[object, Callable[..., sources.Chunks]]] = {
+        ways: dict[str, tuple[object, Callable[..., streams.Chunks]]] = {
             "gpsd": (settings.gpsd, sources.from_gpsd),
-            "serial": (settings.serial, partial(sources.from_serial, baud=settings.baud)),
+            "serial": (settings.serial, partial(streams.from_serial, baud=settings.baud)),
             "udp": (settings.udp, sources.from_udp),
         }
         self._sources = [

@@ -2,22 +2,18 @@
 
 import asyncio
 import logging
-import os
-import socket
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import Callable
 from contextlib import aclosing, closing
-from pathlib import Path
 
 from trainrouterd.config.values import SocketAddress
 from trainrouterd.position.fixes import Fix, GpsdReader, NmeaReader
+from trainrouterd.system.streams import Chunks, Lines, read, reason_of
+from trainrouterd.system.udp import datagram_socket
 
 log = logging.getLogger(__name__)
 
 RETRY_S = 1.0
 SILENCE_S = 30.0  # after which a connection is taken for dead, and made anew
-MAX_LINE_BYTES = 1 << 16
-
-Chunks = AsyncGenerator[bytes, None]
 
 
 class Source:
@@ -42,18 +38,17 @@ class Source:
             except TimeoutError:
                 self.problem = f"nothing has arrived for {SILENCE_S:g} s"
             except OSError as error:
-                self.problem = os.strerror(error.errno) if error.errno else str(error)
+                self.problem = reason_of(error)
             log.warning("no position from %s at %s: %s", self.name, self.where, self.problem)
             await asyncio.sleep(RETRY_S)
 
     async def _listen(self) -> None:
         reader = GpsdReader() if self.name == "gpsd" else NmeaReader()
-        rest = b""
+        lines = Lines()
         async with aclosing(self._chunks()) as chunks:
             while chunk := await asyncio.wait_for(anext(chunks), SILENCE_S):
                 self.problem = None
-                *lines, rest = (rest[-MAX_LINE_BYTES:] + chunk).replace(b"\r", b"\n").split(b"\n")
-                for line in filter(None, lines):
+                for line in lines.add(chunk):
                     try:
                         fix = reader.read(line)
                     except ValueError:
@@ -72,30 +67,7 @@ async def from_gpsd(where: SocketAddress) -> Chunks:
 
 
 async def from_udp(where: SocketAddress) -> Chunks:
-    family = socket.AF_INET if where.address.version == 4 else socket.AF_INET6
-    with socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as udp:
+    with datagram_socket(where.address) as udp:
         udp.bind((str(where.address), where.port))
         while True:
-            yield await _read(udp.fileno()) + b"\n"  # a datagram ends its sentence
-
-
-async def from_serial(path: Path, baud: int) -> Chunks:
-    import serial
-
-    try:
-        port = serial.Serial(str(path), baud, timeout=0)
-    except ValueError as error:  # the device does not take that rate
-        raise OSError(str(error)) from None
-    with port:
-        while True:
-            yield await _read(port.fileno())
-
-
-async def _read(fd: int) -> bytes:
-    loop, ready = asyncio.get_running_loop(), asyncio.Event()
-    loop.add_reader(fd, ready.set)
-    try:
-        await ready.wait()
-    finally:
-        loop.remove_reader(fd)
-    return os.read(fd, 4096)
+            yield await read(udp.fileno()) + b"\n"  # a datagram ends its sentence

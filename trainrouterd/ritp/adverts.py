@@ -18,7 +18,8 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from trainrouterd.config import railway
-from trainrouterd.config.models import MAX_HOSTS, Name
+from trainrouterd.config.fields import Name
+from trainrouterd.config.models import MAX_HOSTS
 
 MAX_ADVERTS = 100_000
 MAX_SERIAL = (1 << 64) - 1

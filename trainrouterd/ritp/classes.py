@@ -5,7 +5,7 @@ from typing import Any
 
 from trainrouterd.config.models import TrafficClass
 from trainrouterd.fastpath.core import Classifier, Policy, Ritp
-from trainrouterd.fastpath.tables import ClassRule, Treatment, span_of
+from trainrouterd.fastpath.tables import Carriage, ClassRule, Treatment, span_of
 
 USUAL_RESEND_S = 5.0
 POLICIES = {"rate": Policy.BEST_RATE, "loss": Policy.LEAST_LOSS, "cost": Policy.LEAST_COST}
@@ -41,6 +41,10 @@ def treatment(settings: TrafficClass) -> Treatment:
         settings.resend,
         settings.lifetime or USUAL_RESEND_S * settings.resend,
     )
+
+
+def carriage(classes: Mapping[str, TrafficClass], name: str) -> Carriage:
+    return Carriage(treatment(classes[name]), 1 + list(classes).index(name))
 
 
 def describe(classes: Mapping[str, TrafficClass], ritp: Ritp) -> list[dict[str, Any]]:

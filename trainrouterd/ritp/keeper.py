@@ -156,12 +156,14 @@ class Keeper:
         for message in outgoing:
             self.session.send_control(messages.encode(message))
 
+    @property
+    def usable_bps(self) -> float | None:
+        measured_bps = self.monitor.rates.outward.rate_bps
+        return None if measured_bps is None else max(MIN_SHAPE_BPS, MEASURED_SHARE * measured_bps)
+
     def _shape(self) -> None:
-        shape, measured_bps = self.terms.shape, self.monitor.rates.outward.rate_bps
-        if shape != "measured":
-            self.link.shape(shape or 0)
-        elif measured_bps is not None:
-            self.link.shape(max(MIN_SHAPE_BPS, MEASURED_SHARE * measured_bps))
+        shape = self.terms.shape
+        self.link.shape((self.usable_bps if shape == "measured" else shape) or 0)
 
     def describe(self) -> dict[str, Any]:
         liveness, rates = self.monitor.liveness, self.monitor.rates

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BaseModel, Field, ValidationError
 
-from trainrouterd.config.models import Name
+from trainrouterd.config.fields import Name
 from trainrouterd.fastpath.core import HANDSHAKE_PREFIX
 from trainrouterd.ritp.adverts import Advert
 

@@ -6,14 +6,16 @@ from typing import Any
 
 from trainrouterd.addressing import tag_of, train_id
 from trainrouterd.config.models import Config
-from trainrouterd.fastpath.core import Pipeline, Ritp
+from trainrouterd.fastpath.core import Link, Pipeline, Ritp
 from trainrouterd.position.tracker import Position
 from trainrouterd.ritp import classes
 from trainrouterd.ritp.caller import CallingMedium
 from trainrouterd.ritp.holding import HoldingTable
+from trainrouterd.ritp.keeper import Keeper
 from trainrouterd.ritp.listener import Listener
 from trainrouterd.ritp.medium import Medium
 from trainrouterd.ritp.network import Network
+from trainrouterd.ritp.notes import Notes
 from trainrouterd.ritp.power import follow_sections
 from trainrouterd.ritp.station import Station
 from trainrouterd.ritp.train import Train
@@ -35,6 +37,7 @@ class RitpService:
         pipeline.ritp = ritp = Ritp(pipeline, own_id, config.ritp.mtu, bool(config.formation))
         ritp.classifier = classes.classifier(config.classes.values())
         self._station = station = Station(config, pipeline, ritp, Party(identity))
+        self.notes = Notes(station)
         work = []
 
         self.control = (
@@ -61,9 +64,15 @@ class RitpService:
             peer.close()
         self.control.close()
 
+    def keepers(self) -> list[Keeper]:
+        return [k for peer in self.control.peers.values() for k in peer.keepers.values()]
+
+    def usable_rates(self) -> list[tuple[str, Link, float | None]]:
+        """Each link's peer, the link, and what it can be given of its measured rate."""
+        return [(k.terms.key.router, k.link, k.usable_bps) for k in self.keepers()]
+
     def links(self) -> list[dict[str, Any]]:
-        keepers = (k for peer in self.control.peers.values() for k in peer.keepers.values())
-        rows = [keeper.describe() for keeper in keepers if not keeper.terms.calling]
+        rows = [keeper.describe() for keeper in self.keepers() if not keeper.terms.calling]
         rows += [row for m in self.media if isinstance(m, CallingMedium) for row in m.describe()]
         return sorted(rows, key=lambda row: (row["medium"], row["peer"] or ""))
 

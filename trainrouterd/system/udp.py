@@ -3,11 +3,13 @@
 import asyncio
 import socket
 import struct
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from ipaddress import IPv6Address
+from ipaddress import IPv4Address, IPv6Address
 from typing import Protocol
+
+from trainrouterd.errors import Key, SettingError
 
 SO_SNDBUFFORCE = 32
 SO_RCVBUFFORCE = 33
@@ -18,6 +20,7 @@ IP_PMTUDISC_DONT = 0
 UDP_SEGMENT = 103
 UDP_GRO = 104
 
+BATCH = 32
 SEND_BUFFER = 1 << 20
 RECEIVE_BUFFER = 4 << 20
 _MEMINFO = struct.Struct("32xI")  # SK_MEMINFO_DROPS is the ninth word
@@ -112,3 +115,35 @@ def _offers(udp: socket.socket, option: int, value: int) -> bool:
         udp.setsockopt(socket.IPPROTO_UDP, option, value)
         return True
     return False
+
+
+def datagram_socket(address: IPv4Address | IPv6Address) -> socket.socket:
+    """A plain one of that address's family, for traffic that Python reads and writes itself."""
+    family = socket.AF_INET if address.version == 4 else socket.AF_INET6
+    udp = socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+    _set_buffer(udp, SO_RCVBUFFORCE, socket.SO_RCVBUF, RECEIVE_BUFFER)
+    return udp
+
+
+@contextmanager
+def receiving(
+    address: IPv4Address | IPv6Address, port: int, key: Key, take: Callable[[bytes, str], None]
+) -> Iterator[None]:
+    """Call `take` with each datagram and its sender's address. `key` is blamed for a failure."""
+
+    def read() -> None:
+        with suppress(OSError):
+            for _ in range(BATCH):
+                data, sender = udp.recvfrom(1 << 16)
+                take(data, sender[0].removeprefix("::ffff:"))
+
+    with datagram_socket(address) as udp:
+        try:
+            udp.bind((str(address), port))
+        except OSError as error:
+            raise SettingError(key, f"cannot listen: {error.strerror}; choose another") from None
+        asyncio.get_running_loop().add_reader(udp.fileno(), read)
+        try:
+            yield
+        finally:
+            asyncio.get_running_loop().remove_reader(udp.fileno())

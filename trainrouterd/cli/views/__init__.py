@@ -1,0 +1,34 @@
+"""What `show` prints for people. Names come from the network, so rich's markup stays off."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rich.console import Console
+
+from trainrouterd.cli.views import radios, trains, wayside
+from trainrouterd.cli.views.parts import View
+
+UNWRAPPED = 200
+
+_VIEWS: dict[str, Callable[[Any], View]] = {
+    "links": radios.show_links,
+    "media": radios.show_media,
+    "classes": radios.show_classes,
+    "routes": radios.show_routes,
+    "drops": radios.show_drops,
+    "trains": trains.show_trains,
+    "formation": trains.show_formation,
+    "position": trains.show_position,
+    "limits": wayside.show_limits,
+    "sensors": wayside.show_sensors,
+    "feeds": wayside.show_feeds,
+    "nearby": wayside.show_nearby,
+}
+
+
+def show(topic: str, result: Any) -> None:
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = UNWRAPPED
+    for part in _VIEWS[topic](result):
+        console.print(part)

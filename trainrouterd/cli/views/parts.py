@@ -1,0 +1,52 @@
+"""What the views are made of."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from rich import box
+from rich.console import RenderableType
+from rich.table import Table
+
+Row = dict[str, Any]
+View = Iterator[RenderableType]
+
+NUMERIC = {
+    "Passed",
+    "Demand",
+    "Limit",
+    "Distance",
+    "Value",
+    "Age",
+    "Dropped",
+    "Packets",
+    "Sent",
+    "Received",
+    "MTU",
+    "Relative",
+    "Post",
+    "Cost",
+    "Copies",
+    "Confirmed",
+    "Resent",
+    "Given up",
+}
+
+
+def table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in headings:
+        table.add_column(
+            heading, justify="right" if heading in NUMERIC else "left", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*("-" if cell is None else str(cell) for cell in row))
+    return table
+
+
+def bits(count: float | None, suffix: str = "/s") -> str:
+    if count is None:
+        return "-"
+    size, prefix = next(
+        ((s, p) for s, p in ((1e9, "G"), (1e6, "M"), (1e3, "k")) if count >= s), (1, "")
+    )
+    return f"{count / size:.4g} {prefix}bit{suffix}"

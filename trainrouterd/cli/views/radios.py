@@ -1,0 +1,96 @@
+"""Views of RITP."""
+
+from datetime import datetime
+from itertools import groupby
+
+from trainrouterd.cli.views.parts import Row, View, bits, table
+from trainrouterd.config.railway import spell_post
+
+
+def show_links(links: list[Row]) -> View:
+    if not links:
+        yield "No links."
+        return
+
+    def cells(link: Row) -> list[object]:
+        measured = link["round_trip_ms"] is not None
+        return [
+            link["peer"],
+            link["medium"],
+            link["state"],
+            f"{link['round_trip_ms']:.1f} ms" if measured else None,
+            f"{bits(link['rate_out_bps'])}, {link['loss_out']:.1%}" if measured else None,
+            f"{bits(link['rate_in_bps'])}, {link['loss_in']:.1%}" if measured else None,
+            ", ".join(link["chosen_for"]) or None,
+        ]
+
+    headings = [
+        "Peer",
+        "Medium",
+        "State",
+        "Round trip",
+        "Rate, loss out",
+        "Rate, loss in",
+        "Used for",
+    ]
+    yield table(headings, map(cells, links))
+    yield from (f"{link['medium']}: {link['problem']}" for link in links if link["problem"])
+
+
+def show_media(rows: list[Row]) -> View:
+    def cells(row: Row) -> list[object]:
+        return [
+            datetime.fromtimestamp(row["time"]).strftime("%F %T"),
+            f"{bits(row['rate_bps'])}, {row['loss']:.1%}",
+            f"{bits(row['rate_in_bps'])}, {row['loss_in']:.1%}",
+            None if row["post_m"] is None else spell_post(row["post_m"]),
+            row["direction"],
+        ]
+
+    if not rows:
+        yield "Nothing has been measured yet."
+    for (peer, medium), own in groupby(rows, lambda row: (row["peer"], row["medium"])):
+        yield f"{medium} to {peer}, newest first"
+        yield table(
+            ["Time", "Rate, loss out", "Rate, loss in", "Post", "Direction"], map(cells, own)
+        )
+        yield ""
+
+
+def show_classes(classes: list[Row]) -> View:
+    def cells(row: Row) -> list[object]:
+        resending = (
+            row[key] if row["resend"] else None for key in ("confirmed", "resent", "unconfirmed")
+        )
+        lifetime = row["lifetime_s"] and f"{row['lifetime_s']:g} s"
+        return [
+            row["name"] or "(the rest)",
+            row["use"],
+            row["priority"],
+            lifetime,
+            row["sent"],
+            row["copies"],
+            *resending,
+        ]
+
+    headings = ["Class", "By", "Priority", "Lifetime", "Sent", "Copies"]
+    yield table([*headings, "Confirmed", "Resent", "Given up"], map(cells, classes))
+
+
+def show_routes(routes: list[Row]) -> View:
+    rows = [
+        [
+            row["to"],
+            row["kind"],
+            ", ".join(row["networks"]),
+            ", ".join(row["by"]) or "no route",
+            row["cost"],
+        ]
+        for row in routes
+    ]
+    yield table(["To", "Kind", "Networks", "By", "Cost"], rows)
+
+
+def show_drops(drops: list[Row]) -> View:
+    rows = [[drop["reason"], drop["packets"], drop["meaning"]] for drop in drops if drop["packets"]]
+    yield table(["Reason", "Packets", "Meaning"], rows) if rows else "No packet has been dropped."

@@ -1,0 +1,67 @@
+"""Views of trains: their numbers, formations and positions."""
+
+from trainrouterd.cli.views.parts import Row, View, table
+
+
+def show_trains(trains: list[Row]) -> View:
+    rows = [
+        [
+            *(row[key] for key in ("formation", "number", "place")),
+            row["block"] and row["block"] + " (leased)" * bool(row["leased"]),
+            "yes" if row["reachable"] else "no",
+        ]
+        for row in trains
+    ]
+    yield table(["Formation", "Train", "Place", "Block", "In contact"], rows)
+
+
+def show_formation(train: Row) -> View:
+    def drawn(formation: Row) -> str:
+        ours = train["car"] if formation["relative"] == 0 else None
+        name = formation["name"]
+        return "=".join(f"[{'*' * (car == ours)}{name} {car}]" for car in formation["cars"])
+
+    def formation_cells(formation: Row) -> list[object]:
+        return [
+            f"{formation['relative']:+}" if formation["relative"] else 0,
+            formation["name"],
+            " ".join(map(str, formation["cars"])),
+            formation["orientation"],
+            formation["addresses"],
+        ]
+
+    def port_cells(port: Row) -> list[object]:
+        other = port["neighbour"]
+        return [
+            *(port[key] for key in ("side", "interface", "state")),
+            other and f"{other['formation']} car {other['car']}, {other['side']} port",
+            *(port[key] for key in ("mtu", "packets_sent", "packets_received")),
+        ]
+
+    yield f"Topology {train['topology_counter']}, seen from the car marked *\n"
+    yield "low  " + " >< ".join(map(drawn, train["formations"])) + "  high\n"
+    headings = ["Relative", "Formation", "Cars", "Orientation", "Addresses"]
+    yield table(headings, map(formation_cells, train["formations"]))
+    if train.get("ports"):
+        yield ""
+        headings = ["Port", "Interface", "State", "Neighbour", "MTU", "Sent", "Received"]
+        yield table(headings, map(port_cells, train["ports"]))
+    yield from (f"\nFault: {fault['message']}" for fault in train["faults"])
+
+
+def show_position(position: Row) -> View:
+    if position["state"] == "unknown":
+        yield "The position is unknown."
+    else:
+        speed_kmh = position["speed_kmh"]
+        cells = [
+            *(position[key] for key in ("line", "post", "direction")),
+            None if speed_kmh is None else f"{speed_kmh:.0f} km/h",
+            f"{position['age_s']:.1f} s",
+            position["source"] + (", carried on" if position["state"] == "estimated" else ""),
+        ]
+        yield table(["Line", "Post", "Direction", "Speed", "Age", "Source"], [cells])
+    yield "\nFixes: " + ", ".join(f"{count} {kind}" for kind, count in position["fixes"].items())
+    for source in position["sources"]:
+        state = source["problem"] or "receiving"
+        yield f"{source['name']} at {source['at']}: {state}; {source['unreadable']} broken lines"

@@ -1,0 +1,1 @@
+"""Feeds from sensors by the line, such as a crossing's camera, to approaching trains."""

@@ -1,0 +1,72 @@
+"""The trains that have reported to this router lately. No I/O, and no clock."""
+
+from collections.abc import Iterator, Sequence
+from ipaddress import IPv4Address
+from typing import Any, NamedTuple
+
+from trainrouterd.addressing import train_id
+from trainrouterd.config.wayside import Window
+from trainrouterd.crossing.wire import Presence
+from trainrouterd.limits.ranks import Place
+
+SILENCE_S = 3.5
+MAX_TRAINS = 2000
+
+
+class Visitor(NamedTuple):
+    presence: Presence
+    heard_at: float
+
+    def place(self, now: float) -> Place | None:
+        """Carried on from the report, so that a feed stops when the train passes, not later."""
+        if not (at := self.presence.at):
+            return None
+        run_m = at.speed_mps * (now - self.heard_at) * (at.direction or 0)
+        return Place(at.line, at.direction, at.post_m + run_m)
+
+
+class Audience:
+    def __init__(self) -> None:
+        self._visitors: dict[int, Visitor] = {}
+
+    def hear(self, origin: int, presence: Presence, now: float) -> None:
+        if origin != train_id(presence.formation):
+            raise ValueError("a train reports only for itself")
+        self._visitors.pop(origin, None)
+        if (presence.at or presence.groups) and len(self._present(now)) < MAX_TRAINS:
+            self._visitors[origin] = Visitor(presence, now)
+
+    def _present(self, now: float) -> dict[int, Visitor]:
+        visitors = self._visitors  # the longest silent first
+        while visitors and now > visitors[first := next(iter(visitors))].heard_at + SILENCE_S:
+            del visitors[first]
+        return visitors
+
+    def of(
+        self, windows: Sequence[Window], group: IPv4Address | None, now: float
+    ) -> Iterator[tuple[int, str]]:
+        """The id and formation of each train that is inside a window, or in the group."""
+        for train, visitor in self._present(now).items():
+            place = visitor.place(now)
+            inside = place and any(window.holds(*place) for window in windows)
+            if inside or group in visitor.presence.groups:
+                yield train, visitor.presence.formation
+
+    def places(self, now: float) -> dict[str, Place]:
+        visitors = self._present(now).values()
+        return {v.presence.formation: place for v in visitors if (place := v.place(now))}
+
+    def describe(self, now: float) -> list[dict[str, Any]]:
+        return [
+            {
+                "formation": presence.formation,
+                "line": presence.at and presence.at.line,
+                "direction": presence.at and presence.at.direction and str(presence.at.direction),
+                "post_m": presence.at and presence.at.post_m,
+                "groups": [str(group) for group in presence.groups],
+                "age_s": round(now - heard_at, 2),
+            }
+            for presence, heard_at in sorted(
+                self._present(now).values(), key=lambda visitor: visitor.presence.formation
+            )
+        ]

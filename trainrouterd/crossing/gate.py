@@ -1,0 +1,33 @@
+"""Whether a sensor's feed is to be sent. No I/O, and no clock."""
+
+import math
+
+
+class Gate:
+    """Open while a trigger is on, or while the value has been above the threshold long enough."""
+
+    def __init__(self, above: float | None, hold_s: float, release_s: float) -> None:
+        self._above, self._waits_s = above, {True: hold_s, False: release_s}
+        self._exceeded = False
+        self.triggers: set[str] = set()
+        self.deadline = math.inf
+        """When the value, if it stays as it is, will have held long enough to count."""
+
+    def set_trigger(self, name: str, on: bool) -> None:
+        (self.triggers.add if on else self.triggers.discard)(name)
+
+    def take_value(self, value: float, now: float) -> None:
+        self._settle(now)
+        exceeds = self._above is not None and value > self._above
+        if exceeds == self._exceeded:
+            self.deadline = math.inf
+        else:
+            self.deadline = min(self.deadline, now + self._waits_s[exceeds])
+
+    def is_open(self, now: float) -> bool:
+        self._settle(now)
+        return self._exceeded or bool(self.triggers)
+
+    def _settle(self, now: float) -> None:
+        if now >= self.deadline:
+            self._exceeded, self.deadline = not self._exceeded, math.inf

@@ -1,0 +1,88 @@
+"""One feed as a train receives it. No I/O, and no clock."""
+
+import math
+from typing import Any
+
+from trainrouterd.crossing.wire import READING, Assembler, Notice
+from trainrouterd.position.tracker import Position
+
+SILENT_S = 3.0
+PATIENCE_S = 0.15
+WHOLE_S = 0.25
+BROKEN_S = 2.0  # about as long as a decoder takes to recover from a loss
+
+
+class Reception:
+    def __init__(self, notice: Notice, now: float) -> None:
+        self.notice, self.noticed_at = notice, now
+        self._begun_at = now
+        self._assembler = Assembler(PATIENCE_S if notice.format in ("mpegts", "rtp") else 0)
+        self._fresh_at = self._lost_at = -math.inf
+        self.value: float | None = None
+        self.picture: bytes | None = None
+        self.pictured_at = -math.inf
+        self.frames = 0
+        self.problem: str | None = None
+
+    def take(self, piece: bytes, now: float) -> list[bytes]:
+        """The frames that this piece lets through."""
+        lost = self._assembler.lost
+        frames = self._assembler.add(piece, now)
+        for frame in frames:
+            age_s = 0.0
+            if self.notice.format == "number":
+                value, age_s = READING.unpack(frame)
+                if not (math.isfinite(value) and age_s >= 0):
+                    raise ValueError("not a reading")
+                self.value = value
+            elif self.notice.format == "jpeg":
+                self.show(frame, now)
+            elif self._assembler.lost > lost:
+                self._lost_at = now
+            self._fresh_at, self.frames = now - age_s, self.frames + 1
+        return frames
+
+    def is_whole(self, now: float) -> bool:
+        return now > self._lost_at + WHOLE_S
+
+    def show(self, picture: bytes, now: float) -> None:
+        self.picture, self.pictured_at = picture, now
+
+    def is_arriving(self, now: float) -> bool:
+        """It has only just begun, or has not been silent for long."""
+        return now < max(self._begun_at, self._fresh_at) + SILENT_S
+
+    def picture_age_s(self, now: float) -> float:
+        """A decoder may hand over a picture well after the last of its data came."""
+        return now - min(self.pictured_at, self._fresh_at)
+
+    def distance_m(self, position: Position | None) -> float | None:
+        """Along the track, and negative once the train has passed it."""
+        notice = self.notice
+        if not position or notice.post_m is None or notice.line not in (None, position.line.name):
+            return None
+        places_m = position.line.posts.distances_of(notice.post_m)
+        gaps_m = [place_m - position.distance_m for place_m in places_m]
+        gap_m = min(gaps_m, key=abs, default=notice.post_m - position.post_m)
+        return gap_m * position.direction if position.direction else abs(gap_m)
+
+    def describe(self, position: Position | None, now: float) -> dict[str, Any]:
+        notice, age_s, distance_m = self.notice, now - self._fresh_at, self.distance_m(position)
+        state = "broken" if now < self._lost_at + BROKEN_S else "live"
+        threshold = notice.warn_above
+        exceeded = self.value is not None and threshold is not None and self.value > threshold
+        return notice.model_dump(exclude={"ended"}) | {
+            "distance_m": None if distance_m is None else round(distance_m),
+            "state": "stale" if age_s > notice.stale_after_s else state,
+            "value": self.value,
+            "age_s": round(age_s, 3) if age_s < math.inf else None,
+            "warning": exceeded or notice.triggered,
+            "frames": self.frames,
+            "frames_lost": self._assembler.lost,
+            "problem": self.problem,
+        }
+
+
+def nearest_first(distance_m: float | None) -> tuple[bool, bool, float]:
+    """Those ahead, then those passed, then those whose place is unknown."""
+    return distance_m is None, (distance_m or 0) < 0, abs(distance_m or 0)

@@ -1,0 +1,56 @@
+"""Puts the `[[limits]]` of the config on their ports, and reads back what they did."""
+
+from collections.abc import Iterator, Mapping
+from ipaddress import IPv4Address
+from typing import Any
+
+from trainrouterd.config.models import Limit
+from trainrouterd.fastpath.core import Limiter, Port
+from trainrouterd.fastpath.tables import LimitRule, Tally, span_of
+
+USUAL_BURST_S = 0.1
+MIN_BURST_PACKETS = 2
+FULL_PACKET_BITS = 1500 * 8
+
+
+class FixedLimits:
+    def __init__(self, limits: list[Limit], ports: Mapping[str, Port]) -> None:
+        self._ports: dict[str, tuple[Limiter, list[Limit]]] = {}
+        for name, port in ports.items():
+            if own := [limit for limit in limits if name in limit.port]:
+                port.limiter = Limiter([_rule(limit) for limit in own])
+                self._ports[name] = port.limiter, own
+
+    def describe(self, now_ns: int) -> list[dict[str, Any]]:
+        return [row for name, port in self._ports.items() for row in _rows(name, *port, now_ns)]
+
+
+def figures(tally: Tally) -> dict[str, Any]:
+    return tally._asdict() | {"demand_per_s": round(tally.demand_per_s, 1)}
+
+
+def _rule(limit: Limit) -> LimitRule:
+    per_s, in_bits = limit.rate
+    least = MIN_BURST_PACKETS * (FULL_PACKET_BITS if in_bits else 1)
+    burst = limit.burst.value if limit.burst else max(least, per_s * USUAL_BURST_S)
+    return LimitRule(span_of(limit.source), per_s, burst, in_bits)
+
+
+def _rows(
+    port: str, limiter: Limiter, limits: list[Limit], now_ns: int
+) -> Iterator[dict[str, Any]]:
+    senders: list[list[dict[str, Any]]] = [[] for _ in limits]
+    for index, source, tally in limiter.source_tallies(now_ns):
+        senders[index].append({"address": str(IPv4Address(source))} | figures(tally))
+    for index, tally in enumerate(limiter.rule_tallies(now_ns)):
+        rule = _rule(limits[index])
+        yield {
+            "kind": "fixed",
+            "port": port,
+            "source": str(limits[index].source),
+            "unit": "bits" if rule.in_bits else "packets",
+            "limit_per_s": rule.per_s,
+            "burst": rule.burst,
+            **figures(tally),
+            "senders": senders[index],
+        }

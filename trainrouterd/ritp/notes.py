@@ -1,0 +1,69 @@
+"""Notes: datagrams from one daemon to another, however many relays lie between.
+
+The first router checks a train's notes, and relays trust each other. So `origin` and `from_train`
+can be relied on.
+"""
+
+import struct
+from collections.abc import Callable, Iterable
+from enum import IntEnum
+from typing import NamedTuple
+
+from trainrouterd.fastpath.core import Drop
+from trainrouterd.fastpath.tables import Carriage
+from trainrouterd.ritp.station import Station
+
+FROM_TRAIN = 0x01
+EXEMPT = 0x02
+_HEADER = struct.Struct("!BBI")
+
+
+class Kind(IntEnum):
+    PRESENCE = 1
+    FEED_NOTICE = 2
+    FEED_PIECE = 3
+
+
+class Note(NamedTuple):
+    origin: int
+    from_train: bool
+    source: int
+    body: bytes
+
+
+class Notes:
+    def __init__(self, station: Station) -> None:
+        self._pipeline = station.pipeline
+        self._flags = FROM_TRAIN if station.config.formation else 0
+        self._handlers: dict[int, Callable[[Note], None]] = {}
+        self.room = station.config.ritp.mtu - _HEADER.size
+        """The most bytes in a body."""
+        station.ritp.on_note = self._receive
+
+    def listen(self, kind: Kind, handler: Callable[[Note], None]) -> None:
+        """A handler raises `ValueError` or `struct.error` for a note that it cannot accept."""
+        self._handlers[kind] = handler
+
+    def send(
+        self,
+        to: int,
+        kind: Kind,
+        bodies: Iterable[bytes],
+        carriage: Carriage,
+        *,
+        source: int = 0,
+        exempt: bool = False,
+    ) -> None:
+        """Limits take `source` for its source address, unless it is `exempt` from them."""
+        header = _HEADER.pack(kind, self._flags | EXEMPT * exempt, source)
+        self._pipeline.send_notes(to, carriage, [header + body for body in bodies])
+
+    def _receive(self, origin: int, data: bytes) -> None:
+        kind, flags, source = _HEADER.unpack_from(data)
+        if not (handler := self._handlers.get(kind)):
+            self._pipeline.drops.count(Drop.NO_SERVICE)
+            return
+        try:
+            handler(Note(origin, bool(flags & FROM_TRAIN), source, data[_HEADER.size :]))
+        except (ValueError, struct.error):
+            self._pipeline.drops.count(Drop.BAD_CONTROL)

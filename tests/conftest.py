@@ -14,6 +14,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+    del os.environ[name]  # no proxy is in reach of a lab
+
 
 @pytest.fixture(scope="session")
 def loopback():

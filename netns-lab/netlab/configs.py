@@ -77,8 +77,8 @@ def _car(scenario: Scenario, car: Car) -> Settings:
 
 
 def _fixed(scenario: Scenario, name: str) -> Settings:
-    terminal, lan, host = scenario.fixed_lans[name]
-    wayside = terminal != "office"
+    _, lan, host = scenario.fixed_lans[name]
+    wayside = name in scenario.waysides
     ritp = {"routes": _fixed_networks(scenario, lan), "serves": [f"{lan}.0/24"] * wayside}
     return {
         "role": "wayside" if wayside else "ground",

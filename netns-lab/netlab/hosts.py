@@ -18,7 +18,7 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
     terminals = [car.terminal for car in scenario.cars] + [
         *{lan.terminal for lan in scenario.fixed_lans.values()}
     ]
-    spaces.create([WIRING, *scenario.routers, *terminals])
+    spaces.create([WIRING, *scenario.routers, *terminals, *scenario.terminals])
     spaces.sysctl(
         WIRING,
         "net.ipv6.conf.default.disable_ipv6=1",
@@ -51,13 +51,17 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
         lan(car.router, car.terminal, f"10.64.{car.number}", bridged=car.number in formation.tap)
 
     for router, (terminal, network, place) in scenario.fixed_lans.items():
-        if terminal == "office" and scenario.grounds > 1:  # its eth0 is a switch
+        others = {name: t.host for name, t in scenario.terminals.items() if t.router == router}
+        if others or (terminal == scenario.office and scenario.grounds > 1):  # its eth0 is a switch
             if place == 1:
                 spaces.ip(terminal, "link add eth0 type bridge")
                 _plug_in(spaces, terminal, network)
             spaces.ip(terminal, veth(router, router, "lan"), f"link set {router} master eth0 up")
             spaces.sysctl(router, "net.ipv4.ip_forward=1")
             _bring_up(spaces, router, "lan", f"{network}.{place}/24")
+            for name, number in others.items():
+                spaces.ip(terminal, veth(name, name, "eth0"), f"link set {name} master eth0 up")
+                _plug_in(spaces, name, network, number)
         else:
             lan(router, terminal, network)
     for name, link in scenario.links.items():
@@ -70,8 +74,10 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
             _bring_up(spaces, host, name, f"{scenario.link_address(name, host)}/28")
 
 
-def _plug_in(spaces: Namespaces, terminal: str, network: str, *, bridged: bool = False) -> None:
-    _bring_up(spaces, terminal, "eth0", f"{network}.10/24")
+def _plug_in(
+    spaces: Namespaces, terminal: str, network: str, host: int = 10, *, bridged: bool = False
+) -> None:
+    _bring_up(spaces, terminal, "eth0", f"{network}.{host}/24")
     spaces.ip(terminal, f"route add default via {network}.1")
     spaces.write(f"{terminal}.resolv.conf", f"nameserver {network}.{1 + bridged}\n")
 

@@ -1,5 +1,6 @@
 """A running lab, and everything that can be done to it."""
 
+import shlex
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -60,6 +61,9 @@ class Lab(Namespaces):
                 if formation.number:
                     self.number(f"{name}{formation.cars[0]}", formation.number)
             self.settle()
+            for name, terminal in scenario.terminals.items():
+                if terminal.run:
+                    self.start(name, name, *shlex.split(terminal.run))
         except BaseException:
             self.destroy()
             raise
@@ -78,9 +82,11 @@ class Lab(Namespaces):
     def show(self, router: str, topic: str) -> Any:
         return ask(self.folder / f"{router}.sock", {"show": topic})
 
+    def tell(self, router: str, topic: str, /, **body: object) -> Any:
+        return ask(self.folder / f"{router}.sock", {"set": topic, "to": body})
+
     def number(self, router: str, number: str | None, formation: str | None = None) -> None:
-        request = {"set": "trains", "to": {"number": number, "formation": formation}}
-        ask(self.folder / f"{router}.sock", request)
+        self.tell(router, "trains", number=number, formation=formation)
 
     def start_routers(self, *routers: str) -> None:
         for router in routers:
@@ -257,7 +263,7 @@ class Lab(Namespaces):
                 with suppress(UserError):  # its daemon is stopped
                     usual = {"direction": self.show(car.router, "position")["direction"]}
                     to = usual | report | {"post": round(journey.post_at(monotonic()), 3)}
-                    ask(self.folder / f"{car.router}.sock", {"set": "position", "to": to})
+                    self.tell(car.router, "position", **to)
 
 
 def _usual(scenario: Scenario, link: str) -> Conditions:

@@ -17,7 +17,7 @@ from pydantic import (
 from netlab.namespaces import LabError
 from trainrouterd.config import railway, values
 from trainrouterd.config.document import Document
-from trainrouterd.config.models import OneOrMore
+from trainrouterd.config.fields import OneOrMore
 from trainrouterd.errors import SettingError
 
 SCENARIOS = Path(__file__).parent.parent / "scenarios"
@@ -29,6 +29,7 @@ LINK_NETWORK = "192.0.2"
 
 FormationName = Annotated[str, Field(pattern=r"^[a-z]{1,6}$")]
 LinkName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9-]{0,9}$")]
+HostName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9]{0,9}$")]
 
 
 class Table(BaseModel):
@@ -102,6 +103,14 @@ class Line(Table):
     length: Annotated[float, BeforeValidator(railway.length), Field(ge=100, le=1_000_000)]
 
 
+class Terminal(Table):
+    """One more on a wayside or ground router's LAN."""
+
+    router: str
+    host: Annotated[int, Field(ge=11, le=254)]
+    run: str | None = None
+
+
 class Car(NamedTuple):
     formation: str
     number: int
@@ -123,7 +132,7 @@ class Lan(NamedTuple):
 
 
 class Scenario(Table):
-    formations: dict[FormationName, Formation]
+    formations: dict[FormationName, Formation] = {}
     couplings: list[tuple[str, str]] = []
     bypassed: list[str] = []
     waysides: Annotated[
@@ -131,6 +140,8 @@ class Scenario(Table):
     ] = []
     links: Annotated[dict[LinkName, Link], Field(max_length=16)] = {}
     grounds: Annotated[int, Field(ge=1, le=4)] = 1
+    office: HostName = "office"
+    terminals: Annotated[dict[HostName, Terminal], Field(max_length=20)] = {}
     seed: int = 1
     line: Line | None = None
     config: dict[str, dict[str, Any]] = {}
@@ -150,7 +161,7 @@ class Scenario(Table):
             name: Lan(f"{name}-pc", f"{WAYSIDE_LANS}.{int(name[1:])}") for name in self.waysides
         }
         for host in range(1, self.grounds * bool(self.links) + 1):
-            lans[f"ground{host}" if host > 1 else "ground"] = Lan("office", GROUND_LAN, host)
+            lans[f"ground{host}" if host > 1 else "ground"] = Lan(self.office, GROUND_LAN, host)
         return lans
 
     def link_address(self, name: str, host: str) -> str:
@@ -175,8 +186,13 @@ class Scenario(Table):
     @model_validator(mode="after")
     def _hangs_together(self) -> Self:
         cars = [car.router for car in self.cars]
-        if len(set(cars)) != len(cars) or not 0 < len(cars) <= MAX_CARS:
-            raise ValueError(f"a lab has 1 to {MAX_CARS} cars, each listed once")
+        if len(set(cars)) != len(cars) or len(cars) > MAX_CARS:
+            raise ValueError(f"a lab has up to {MAX_CARS} cars, each listed once")
+        if not self.routers:
+            raise ValueError("a lab needs a router; add [formations], or [links]")
+        for name, terminal in self.terminals.items():
+            if terminal.router not in self.fixed_lans or name in (*self.routers, self.office):
+                raise ValueError(f"terminals.{name}: give a new name, and a wayside or the ground")
         if not set(self.bypassed) <= set(cars):
             raise ValueError("bypassed: list only the routers of cars")
         plugs = [self.plug_at(end) for pair in self.couplings for end in pair]

@@ -1,12 +1,13 @@
 import os
 import random
+import shlex
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import count
 
 from netlab.lab import Lab
-from netlab.namespaces import wait_for
+from netlab.namespaces import daemon_folder, wait_for
 from tests.packets import CHECKOUT
 
 OFFICE, GENERAL = "198.51.100.10", "100.64.1.10"
@@ -41,9 +42,10 @@ def lab_command(name, *arguments, stdin="", **environment):
 
 def attempt(lab, host, command):
     """The output of a command that may fail."""
-    done = subprocess.run(
-        lab.command(host, *command.split()), capture_output=True, text=True, timeout=60
-    )
+    words = shlex.split(command)
+    if words[0] == "trainrouterctl":
+        words[:1] = [daemon_folder() / words[0], "--socket", lab.folder / f"{host}.sock"]
+    done = subprocess.run(lab.command(host, *words), capture_output=True, text=True, timeout=60)
     return done.stdout + done.stderr
 
 

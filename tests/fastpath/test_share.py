@@ -129,3 +129,9 @@ def test_any_number_of_unlisted_sources_fills_neither_the_table_nor_the_port():
     assert len(shares) == 2048 + 1
     assert [share.tally.passed for share in shares if share.source == 1] == [passed["camera"]]
     assert passed.total() <= 4000 + 300
+
+
+def test_a_source_does_not_inherit_the_debts_of_its_new_rank():
+    sharer = sharer_of(1000)
+    run(sharer, [Source(0, 700), Source(1, 700)], 2)
+    assert all(sharer.offer(0, 1, 100, START + 2 * 10**9) for _ in range(20))

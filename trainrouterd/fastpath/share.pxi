@@ -93,6 +93,8 @@ cdef class Sharer:
         cdef Rank* rank = &self.ranks[claim.rank]
         cdef double sent
         cdef bint passes
+        if flow.used and flow.rank != claim.rank and flow != &self.others:
+            self.forgive(claim.rank)
         flow.used, flow.rank = True, claim.rank
         self.serve(now_ns)
         if claim.rank <= self.best or now_ns >= self.best_until_ns:
@@ -171,6 +173,12 @@ cdef class Sharer:
                 return first + lowest_bit(bits)
             first = (first | 63) + 1
         return RANKS
+
+    cdef inline void forgive(self, int rank) noexcept nogil:
+        """A source that has just been given this rank must not pay for its last holder."""
+        self.clear(rank)
+        if self.cut <= rank:
+            self.cut = NO_CUT
 
     cdef inline void clear(self, int rank) noexcept nogil:
         self.backlog -= self.ranks[rank].backlog

@@ -119,6 +119,7 @@ class Daemon:
         limits = self._add_limits(ritp)
         if ritp:
             self._add_feeds(ritp, limits)
+            await self._add_messages(ritp)
         control = ritp and ritp.control
         names = Names(config, self._offer, self._parts)
         if formation:
@@ -203,6 +204,13 @@ class Daemon:
             from trainrouterd.crossing.service import add_to_train
 
             add_to_train(config, ritp, self._position, self._offer, parts)
+
+    async def _add_messages(self, ritp: "RitpService") -> None:
+        from trainrouterd.messages.service import MessageService
+
+        messages = MessageService(self._config, ritp, self._parts.enter_context(ExitStack()))
+        await messages.start()
+        self._offer.calls |= {call.route: call for call in messages.calls}
 
     def _follow_interfaces(self) -> None:
         if not interfaces.look_up(self._device.name):

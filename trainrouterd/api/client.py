@@ -3,10 +3,11 @@
 import json
 import socket
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from trainrouterd.errors import UserError
+from trainrouterd.errors import STATUSES, UserError
 
 PATIENCE_S = 10
 
@@ -17,18 +18,33 @@ def ask(path: Path, request: dict[str, Any]) -> Any:
 
 def answers(path: Path, request: dict[str, Any]) -> Iterator[Any]:
     """Each result as it comes. It is an error when the daemon has no more."""
+    with connected(path) as control, control.makefile("rb") as lines:
+        control.sendall(json.dumps(request).encode() + b"\n")
+        while True:
+            result = checked(json.loads(lines.readline()))["result"]
+            control.settimeout(None)
+            yield result
+
+
+@contextmanager
+def connected(path: Path) -> Iterator[socket.socket]:
     try:
-        with socket.socket(socket.AF_UNIX) as control, control.makefile("rb") as lines:
+        with socket.socket(socket.AF_UNIX) as control:
             control.settimeout(PATIENCE_S)
             control.connect(str(path))
-            control.sendall(json.dumps(request).encode() + b"\n")
-            while "error" not in (answer := json.loads(lines.readline())):
-                control.settimeout(None)
-                yield answer["result"]
+            yield control
     except PermissionError:
         raise UserError(f"not allowed to use {path}; run as root, or join its group") from None
-    except (OSError, ValueError):
+    except (ConnectionError, FileNotFoundError, TimeoutError, ValueError):
         raise UserError(
             f"no daemon answers on {path}; start trainrouterd, or name its socket with --socket"
         ) from None
-    raise UserError(answer["error"])
+    except OSError as error:
+        raise UserError(f"while talking to {path}: {error.strerror or error}") from None
+
+
+def checked(answer: dict[str, Any]) -> dict[str, Any]:
+    if "error" in answer:
+        kinds = (kind for kind, status in STATUSES.items() if status == answer.get("status"))
+        raise next(kinds, UserError)(answer["error"])
+    return answer

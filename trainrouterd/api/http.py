@@ -8,16 +8,16 @@ refused, and so is a host name that a stranger's DNS could have pointed here.
 import hmac
 import json
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 from aiohttp import web
 
-from trainrouterd.api import pages
+from trainrouterd.api import calls, openapi, pages
 from trainrouterd.api.offer import Offer
 from trainrouterd.config import models
 from trainrouterd.config.textfile import read_text
 from trainrouterd.config.values import SocketAddress
-from trainrouterd.errors import SettingError, UserError
+from trainrouterd.errors import STATUSES, SettingError, UserError
 
 MAX_BODY_BYTES = 1 << 16
 MIN_TOKEN_CHARACTERS = 16
@@ -52,6 +52,23 @@ def _refusal(status: int, message: str) -> web.Response:
     return web.json_response({"error": message}, status=status, headers=headers)
 
 
+def _route_of(call: calls.Call) -> web.RouteDef:
+    async def handle(request: web.Request) -> web.StreamResponse:
+        options = {**request.query, **request.match_info}
+        result = await call.make(options, request.content_length, request.content.read)
+        if not isinstance(result, calls.Download):
+            return web.json_response(calls.as_json(result))
+        response = web.StreamResponse(headers={"X-About": json.dumps(calls.as_json(result.about))})
+        response.content_type, response.content_length = "application/octet-stream", result.size
+        with result.file, suppress(OSError):
+            await response.prepare(request)
+            await result.send(response.write)
+        return response
+
+    method, path = call.route.split()
+    return web.route(method, path.replace("{name}", "{name:.+}"), handle)
+
+
 @asynccontextmanager
 async def serving(where: SocketAddress, token: str | None, offer: Offer) -> AsyncIterator[None]:
     """Each topic is a GET route, and each action a POST route."""
@@ -73,7 +90,7 @@ async def serving(where: SocketAddress, token: str | None, offer: Offer) -> Asyn
         try:
             return await handler(request)
         except UserError as error:
-            return _refusal(422, str(error))
+            return _refusal(STATUSES.get(type(error), 422), str(error))
         except web.HTTPClientError as error:
             return _refusal(error.status, error.reason)
 
@@ -87,15 +104,20 @@ async def serving(where: SocketAddress, token: str | None, offer: Offer) -> Asyn
             return _refusal(400, "the body must be JSON")
         return web.json_response(offer.actions[request.path.rpartition("/")[2]](body))
 
+    async def describe(request: web.Request) -> web.Response:
+        return web.json_response(openapi.describe(offer))
+
     async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(HEADERS)
 
     app = web.Application(middlewares=[guard], client_max_size=MAX_BODY_BYTES)
     app.on_response_prepare.append(add_headers)
     app.add_routes([*public, *offer.routes])
+    app.add_routes(map(_route_of, offer.calls.values()))
+    app.add_routes([web.get("/v1/openapi.json", describe)])
     app.add_routes(web.get(f"/v1/{name}", get) for name in offer.topics)
     app.add_routes(web.post(f"/v1/{name}", post) for name in offer.actions)
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+    runner = web.AppRunner(app, access_log=None, auto_decompress=False, shutdown_timeout=1)
     await runner.setup()
     try:
         try:

@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from trainrouterd.api.calls import Call
 from trainrouterd.api.feed import Feed
 
 if TYPE_CHECKING:
@@ -18,6 +19,8 @@ class Offer:
     feeds: dict[str, Feed] = field(default_factory=dict)
     actions: dict[str, Callable[[object], object]] = field(default_factory=dict)
     """Each takes a request's JSON and returns its topic, or raises `UserError`."""
+    calls: dict[str, Call] = field(default_factory=dict)
+    """By route."""
     routes: "list[RouteDef]" = field(default_factory=list)
     """HTTP routes whose bodies are not plain JSON. They too may raise `UserError`."""
     pages: list[str] = field(default_factory=list)

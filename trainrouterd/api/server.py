@@ -8,9 +8,11 @@ from contextlib import asynccontextmanager, closing, suppress
 from functools import partial
 from pathlib import Path
 
+from trainrouterd.api import calls
+from trainrouterd.api.calls import Download, as_json
 from trainrouterd.api.feed import line
 from trainrouterd.api.offer import Offer
-from trainrouterd.errors import SettingError, UserError
+from trainrouterd.errors import STATUSES, NotFoundError, SettingError, UserError
 
 MAX_REQUEST_BYTES = 4096
 PATIENCE_S = 10
@@ -48,6 +50,12 @@ def _listen(path: Path) -> socket.socket:
 
 
 async def _serve(offer: Offer, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def write(data: bytes) -> None:
+        if writer.is_closing():
+            raise BrokenPipeError
+        writer.write(data)
+        await asyncio.wait_for(writer.drain(), calls.PATIENCE_S)
+
     with closing(writer), suppress(OSError, asyncio.CancelledError):
         try:
             request = json.loads(await asyncio.wait_for(reader.readline(), PATIENCE_S))
@@ -56,16 +64,28 @@ async def _serve(offer: Offer, reader: asyncio.StreamReader, writer: asyncio.Str
         match request:
             case {"follow": str(topic)} if topic in offer.feeds:
                 await offer.feeds[topic].serve(reader, writer)
-            case _ if not writer.is_closing():
+            case _:
                 try:
-                    writer.write(line({"result": await _result(offer, request)}))
+                    result = await _result(offer, request, reader)
                 except UserError as error:
-                    writer.write(line({"error": str(error)}))
-                await asyncio.wait_for(writer.drain(), PATIENCE_S)
+                    await write(
+                        line({"error": str(error), "status": STATUSES.get(type(error), 422)})
+                    )
+                    return
+                if isinstance(result, Download):
+                    with result.file:
+                        await write(line({"result": as_json(result.about), "size": result.size}))
+                        await result.send(write)
+                else:
+                    await write(line({"result": as_json(result)}))
 
 
-async def _result(offer: Offer, request: object) -> object:
+async def _result(offer: Offer, request: object, reader: asyncio.StreamReader) -> object:
     match request:
+        case {"call": str(route), "with": dict(options), **rest} if route in offer.calls:
+            return await offer.calls[route].make(options, rest.get("size"), reader.read)
+        case {"call": str(), "with": dict()}:
+            raise NotFoundError("this router has no such call; messages need one with media")
         case {"show": str(topic)} if topic in offer.topics:
             return offer.topics[topic]()
         case {"show": str(topic)} if topic in offer.queries and isinstance(request, dict):

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from trainrouterd.cli import messages
 from trainrouterd.cli.cert import cert
 from trainrouterd.cli.errors import reported
 from trainrouterd.cli.position import position
@@ -32,12 +33,8 @@ def main(context: click.Context, socket: Path) -> None:
     context.with_resource(reported())
 
 
-main.add_command(cert)
-main.add_command(position)
-main.add_command(show)
-main.add_command(train)
-main.add_command(sensor)
-main.add_command(trigger)
+for command in (cert, position, show, train, sensor, trigger, *messages.COMMANDS):
+    main.add_command(command)
 
 
 @main.command()

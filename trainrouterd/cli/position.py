@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from trainrouterd.cli.show import set_and_show
+from trainrouterd.cli.show import json_option, set_and_show
 from trainrouterd.errors import UserError
 
 
@@ -17,7 +17,7 @@ def position() -> None:
 @position.command()
 @click.option("--line", "line_path", type=Path, required=True, metavar="FILE", help="GeoJSON.")
 @click.argument("log_path", metavar="LOG", type=Path)
-@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
+@json_option
 def replay(line_path: Path, log_path: Path, as_json: bool) -> None:
     """Print the post for each fix of an NMEA or CSV log. It needs no daemon."""
     from trainrouterd.position.line import load_line

@@ -32,10 +32,14 @@ CSV_COLUMNS = (
     *("line", "post_m", "direction"),
 )
 
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print JSON in place of a table."
+)
+
 
 @click.command()
 @click.argument("topic", type=click.Choice(TOPICS))
-@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
+@json_option
 @click.option("--follow", is_flag=True, help="For formation: print it again at each change.")
 @click.option("--rows", type=click.IntRange(1, 1000), default=10, help="For media: of each link.")
 @click.option("--csv", "as_csv", is_flag=True, help="For media: export the whole table.")
@@ -49,18 +53,20 @@ def show(socket: Path, topic: str, as_json: bool, follow: bool, rows: int, as_cs
         return
     request = {"show": topic, "rows": rows}
     for result in answers(socket, {"follow": topic}) if follow else [ask(socket, request)]:
-        if as_json:
-            click.echo(json.dumps(result, indent=None if follow else 2, ensure_ascii=False))
-        else:
-            from trainrouterd.cli import views
+        print_result(topic, result, as_json, indent=None if follow else 2)
 
-            views.show(topic, result)
+
+def print_result(topic: str, result: object, as_json: bool, indent: int | None = 2) -> None:
+    if as_json:
+        click.echo(json.dumps(result, indent=indent, ensure_ascii=False))
+    else:
+        from trainrouterd.cli import views
+
+        views.show(topic, result)
 
 
 def set_and_show(socket: Path, topic: str, body: object) -> None:
-    from trainrouterd.cli import views
-
-    views.show(topic, ask(socket, {"set": topic, "to": body}))
+    print_result(topic, ask(socket, {"set": topic, "to": body}), as_json=False)
 
 
 def _all_rows(socket: Path) -> Iterator[dict[str, Any]]:

@@ -101,6 +101,7 @@ def _places(config: Config) -> Faults:
     dns, fixed = config.dns, ("wayside", "ground")
     places: list[tuple[Key, object, tuple[str, ...]]] = [
         (("pool",), config.pool, ("ground",)),
+        (("publishers",), config.publishers, ("ground",)),
         (("hosts",), config.hosts, ("car",)),
         (("dns",), dns, ("car", "ground")),
         (("dns", "forward"), dns and dns.forward, ("car",)),

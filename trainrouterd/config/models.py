@@ -101,6 +101,10 @@ class Medium(Table):
     up: Command | None = None
     down: Command | None = None
 
+    @property
+    def price(self) -> float:
+        return float(self.metered) if self.cost is None else self.cost
+
 
 class Section(Table):
     name: Text
@@ -181,6 +185,11 @@ class Dns(Table):
     publish: Publish | None = None
 
 
+class Messages(Table):
+    quota: Annotated[float, PlainValidator(values.size)] = 4e9
+    cache: Annotated[float, PlainValidator(values.size)] = 256e6
+
+
 class Config(Table):
     name: Name
     role: Role
@@ -207,6 +216,8 @@ class Config(Table):
     feeds: Annotated[dict[Name, Feed], Field(max_length=MAX_FEEDS)] = {}
     areas: list[Area] = []
     cab: Cab = Cab()
+    messages: Messages = Messages()
+    publishers: dict[Text, OneOrMore[Name]] = {}
     position: Position | None = None
     http: Http | None = None
 
@@ -217,6 +228,11 @@ class Config(Table):
             return self.formation.plan.router(self.formation.car)
         assert self.local.address, "checked when the file is loaded"
         return self.local.address
+
+    @property
+    def party(self) -> str:
+        """What other routers know it as. A train goes by its formation."""
+        return self.formation.name if self.formation else self.name
 
     @property
     def lan_side(self) -> tuple[str, str | None]:

@@ -71,6 +71,14 @@ def amount(value: object) -> Amount:
     return found
 
 
+def size(value: object) -> float:
+    """In bytes."""
+    found = _amount(plain(value))
+    if not found or not found.in_bits:
+        raise ValueError(f'{value!r} is not a size; write "500 MB" or "2 GB"')
+    return found.value / 8
+
+
 def rate(value: object) -> Amount:
     text, _, period = re.sub(r"(?i)ps$", "/s", plain(value)).partition("/")
     found = _amount(text.strip())

@@ -97,11 +97,13 @@ cdef class Pipeline:
                 self.ritp.resender.tick(self.now_ns)
         self.end_cycle()
 
-    def send_notes(self, uint32_t destination, carriage, list notes):
+    def send_notes(self, uint32_t destination, carriage, list notes, list ways=None):
         """Run one cycle that sends notes to a router or a train."""
         cdef Treatment treatment = to_treatment(carriage.treatment)
         cdef uint8_t traffic_class = carriage.traffic_class % MAX_CLASSES
         cdef Envelope envelope
+        cdef Ways given = to_ways((ways or [])[:MAX_WAYS], MAX_WAYS)
+        cdef Ways* pinned = NULL if ways is None else &given
         cdef bytes note
         cdef Packet body
         if self.ritp is None:
@@ -112,7 +114,7 @@ cdef class Pipeline:
         envelope.is_note, envelope.firm_only = True, not carriage.spare_copies
         for note in notes:
             body = Packet(<uint8_t*>note, len(note), 0, False)
-            self.drops.note(self.ritp.send_note(&envelope, &body, self.now_ns))
+            self.drops.note(self.ritp.send_note(&envelope, &body, pinned, self.now_ns))
         with nogil:
             self.flush()
 

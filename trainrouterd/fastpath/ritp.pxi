@@ -89,7 +89,7 @@ cdef class Ritp:
         self.address(&envelope, tunnel.destination, treatment.policy, treatment.priority)
         treat(&envelope, traffic_class, treatment, now_ns)
         # Limits name a source as this router's LAN knows it, so they come before the rewrite.
-        if not self.allow(tunnel, &envelope, packet, &allowed, now_ns):
+        if not self.allow(tunnel, chosen, &envelope, packet, &allowed, now_ns):
             return PASS
         if self.on_train and rewrite(packet, self.outward):
             return OUT_OF_RANGE
@@ -100,16 +100,20 @@ cdef class Ritp:
             self.dispatch(tunnel, &envelope, &piece, &allowed, now_ns)
         return PASS
 
-    cdef Drop send_note(self, Envelope* envelope, Packet* note, int64_t now_ns) noexcept nogil:
+    cdef Drop send_note(
+        self, Envelope* envelope, Packet* note, Ways* ways, int64_t now_ns
+    ) noexcept nogil:
         cdef PyObject* tunnel = self.by_id.find(envelope.destination)
         cdef Allowed allowed
         if not NOTE_HEADER <= note.length <= self.mtu:
             return TOO_BIG
         if tunnel == NULL:
             return NO_ROUTE
-        if not (<Tunnel>tunnel).by_policy[<int>envelope.policy].count:
+        if ways == NULL:
+            ways = &(<Tunnel>tunnel).by_policy[<int>envelope.policy]
+        if not ways.count:
             return NO_MEDIUM
-        if self.allow(<Tunnel>tunnel, envelope, note, &allowed, now_ns):
+        if self.allow(<Tunnel>tunnel, ways, envelope, note, &allowed, now_ns):
             self.dispatch(<Tunnel>tunnel, envelope, note, &allowed, now_ns)
         return PASS
 
@@ -131,10 +135,15 @@ cdef class Ritp:
         return True
 
     cdef inline bint allow(
-        self, Tunnel tunnel, Envelope* envelope, Packet* packet, Allowed* allowed, int64_t now_ns
+        self,
+        Tunnel tunnel,
+        Ways* ways,
+        Envelope* envelope,
+        Packet* packet,
+        Allowed* allowed,
+        int64_t now_ns,
     ) noexcept nogil:
         """List the ways that this packet may take. False if limits have closed all there are."""
-        cdef Ways* ways = &tunnel.by_policy[<int>envelope.policy]
         cdef Tokens* spare_copies = &tunnel.streams[envelope.traffic_class].spare_copies
         cdef Claim claim
         cdef bint limited = self.rank(envelope, packet, &claim)

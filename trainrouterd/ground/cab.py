@@ -75,7 +75,9 @@ class Cab:
             connected = [car for car, radio in radios.items() if radio is Radio.CONNECTED]
             train.stand_by(bool(connected) and min(connected) != self._car)
             hosts = {name: int(address) & 0xFFFF for name, address in self._config.hosts.items()}
-            card = Card(formation=self._name, hosts=hosts, consist=self._consist())
+            card = Card(
+                formation=self._name, hosts=hosts, consist=self._consist(), radio=self._config.name
+            )
             train.introduce(card, self._advert(self._kept) if self._kept.serial else None)
 
     def _consist(self) -> tuple[str, ...]:

@@ -73,6 +73,8 @@ class Card(OfFormation):
     """The last two bytes of each one's address."""
     consist: Annotated[tuple[Name, ...], Field(max_length=127)]
     """The formations of its train, from its own low end."""
+    radio: Name | None = None
+    """The router that speaks for it."""
 
 
 class Number(OfFormation):

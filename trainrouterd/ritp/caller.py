@@ -199,7 +199,7 @@ class CallingMedium(Medium):
             metered=settings.metered,
             probe_budget_bps=min(greeting.probe_budget_bps, answer.probe_budget_bps),
             shape=settings.shape,
-            cost=float(settings.metered) if settings.cost is None else settings.cost,
+            cost=settings.price,
         )
         session = self.session(handshake, (greeting.session, answer.session), callee.remote)
         callee.keeper = peer.add(handshake.peer, answer.incarnation, terms, session)

@@ -9,7 +9,17 @@ from trainrouterd.addressing import tag_of, train_id
 from trainrouterd.fastpath.core import Drop, Policy, Routes, Tunnel
 from trainrouterd.fastpath.tables import Way, span_of
 from trainrouterd.ritp import paths
-from trainrouterd.ritp.adverts import MAX_ADVERTS, Advert, Author, Card, Lease, Number, Router, View
+from trainrouterd.ritp.adverts import (
+    MAX_ADVERTS,
+    Advert,
+    Author,
+    Card,
+    Exit,
+    Lease,
+    Number,
+    Router,
+    View,
+)
 from trainrouterd.ritp.holding import HoldingTable
 from trainrouterd.ritp.keeper import Keeper
 from trainrouterd.ritp.neighbour import Neighbour
@@ -39,6 +49,7 @@ class Network:
         self._confirmed: dict[Peer, dict[Keeper, bool]] = {}
         self._to_router: dict[str, Tunnel] = {}
         self._paths: dict[str, paths.Path] = {}
+        self._formation_of_radio: dict[str, str] = {}
         self._reaches_ground = False
         self._new_blocks = Alarm(self._set_routes)
         self.trains = Trains(station, self._first_hop)
@@ -128,6 +139,12 @@ class Network:
                 and about.formation not in self._config.blocks
             ):
                 self._take_lease(about.formation, about.block)
+            elif (
+                isinstance(about, Card)
+                and about.radio
+                and len(self._formation_of_radio) < MAX_ADVERTS
+            ):
+                self._formation_of_radio.setdefault(about.radio, about.formation)
             self.on_fact(advert)
 
     def _take_lease(self, formation: str, block: IPv4Network) -> None:
@@ -184,7 +201,7 @@ class Network:
 
     def _withdraw(self, formation: str) -> None:
         """Take ourselves out of the view of a train that has gone. It cannot do so itself."""
-        view, name = self._view(formation), self._config.name
+        view, name = self.view(formation), self._config.name
         if view and any(router == name for router, _ in view.firm.get("duplicate", ())):
             firm = {
                 use: tuple(e for e in exits if e[0] != name) for use, exits in view.firm.items()
@@ -197,7 +214,7 @@ class Network:
 
     # Tunnels
 
-    def _view(self, formation: str) -> View | None:
+    def view(self, formation: str) -> View | None:
         advert = self._adverts.get(("view", formation))
         return advert.about if advert and isinstance(advert.about, View) else None
 
@@ -253,10 +270,31 @@ class Network:
             self._aim_at_train(formation)
 
     def _aim_at_train(self, formation: str) -> None:
+        self.trains.aim(formation, self.view(formation), self._keepers_of(formation))
+
+    def _keepers_of(self, formation: str) -> list[Keeper]:
         peer = self._adjacent_trains.get(formation)
-        self.trains.aim(
-            formation, self._view(formation), list(peer.keepers.values()) if peer else []
-        )
+        return list(peer.keepers.values()) if peer else []
+
+    # What other features ask
+
+    def ways_to_train(self, formation: str, exits: list[Exit]) -> list[Way]:
+        return self.trains.ways(self._keepers_of(formation), exits, Policy.BEST_RATE)
+
+    def reaches(self, router: str) -> bool:
+        return router in self._paths
+
+    def formation_of(self, name: str) -> str | None:
+        """The train that goes by this name, or whose radio car does."""
+        if name in self._routers:
+            return None
+        return name if name in self.trains.blocks else self._formation_of_radio.get(name)
+
+    def centre(self) -> tuple[str | None, str | None]:
+        """The nearest ground router, and the first hop toward it."""
+        grounds = [(path, n) for n, path in self._paths.items() if self._routers[n].is_ground]
+        path, name = min(grounds, default=(None, None))
+        return name, path.first_hop if path else None
 
     def describe(self) -> list[dict[str, object]]:
         rows: list[dict[str, object]] = [
@@ -271,7 +309,7 @@ class Network:
             if name != self._config.name
         ]
         for formation, block in sorted(self.trains.blocks.items()):
-            view = self._view(formation) if formation in self.trains.reachable else None
+            view = self.view(formation) if formation in self.trains.reachable else None
             by = [
                 f"{medium} at {router}"
                 for router, medium in (view.firm.get("rate", ()) if view else ())

@@ -10,7 +10,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from trainrouterd.fastpath.core import Drop
-from trainrouterd.fastpath.tables import Carriage
+from trainrouterd.fastpath.tables import Carriage, Way
 from trainrouterd.ritp.station import Station
 
 FROM_TRAIN = 0x01
@@ -22,6 +22,12 @@ class Kind(IntEnum):
     PRESENCE = 1
     FEED_NOTICE = 2
     FEED_PIECE = 3
+    OUTLOOK = 4
+    OFFER = 5
+    DATA = 6
+    RECEIPT = 7
+    WANT = 8
+    LACK = 9
 
 
 class Note(NamedTuple):
@@ -53,10 +59,14 @@ class Notes:
         *,
         source: int = 0,
         exempt: bool = False,
+        ways: list[Way] | None = None,
     ) -> None:
-        """Limits take `source` for its source address, unless it is `exempt` from them."""
+        """Limits take `source` for its source address, unless it is `exempt` from them.
+
+        `ways` take the place of those that its policy has chosen.
+        """
         header = _HEADER.pack(kind, self._flags | EXEMPT * exempt, source)
-        self._pipeline.send_notes(to, carriage, [header + body for body in bodies])
+        self._pipeline.send_notes(to, carriage, [header + body for body in bodies], ways)
 
     def _receive(self, origin: int, data: bytes) -> None:
         kind, flags, source = _HEADER.unpack_from(data)

@@ -71,6 +71,21 @@ class Sections:
             return False
         return any(s.start <= position.post_m <= s.end for s in self._on_line(key, position))
 
+    def ahead(self, position: Position | None) -> list[tuple[Key, float, float]]:
+        """In how many seconds the train enters and leaves each section, if it goes on as it is."""
+        if not position or not position.speed_mps or not position.direction:
+            return []
+        velocity_mps, found = position.speed_mps * position.direction, []
+        for key in self._of_link:
+            for section in self._on_line(key, position):
+                ends_m = section.start, section.end
+                start_s, end_s = sorted(
+                    (end_m - position.post_m) / velocity_mps for end_m in ends_m
+                )
+                if end_s > 0:
+                    found.append((key, round(max(0, start_s), 1), round(end_s, 1)))
+        return sorted(found, key=lambda each: each[1])
+
     def links_on(self, medium: str) -> list[Key]:
         return [key for key in self._of_link if key.medium == medium]
 

@@ -13,7 +13,7 @@ from time import monotonic
 
 from trainrouterd.addressing import tag_of
 from trainrouterd.config.checks import BLOCK_PREFIXES
-from trainrouterd.fastpath.core import Drop, Routes, Tunnel
+from trainrouterd.fastpath.core import Drop, Policy, Routes, Tunnel
 from trainrouterd.fastpath.tables import Way, span_of
 from trainrouterd.position.tracker import Position
 from trainrouterd.ritp.adverts import Advert, Card, Number, View
@@ -24,7 +24,7 @@ from trainrouterd.ritp.keeper import Keeper
 from trainrouterd.ritp.outlook import History, Sections
 from trainrouterd.ritp.peer import USES, Peer, log_switches
 from trainrouterd.ritp.recorder import Recorder
-from trainrouterd.ritp.selection import Choice, Key, Selector
+from trainrouterd.ritp.selection import Candidate, Choice, Key, Selector
 from trainrouterd.ritp.station import Station
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.trust.certificates import Holder
@@ -46,14 +46,15 @@ class Train:
         config = station.config
         assert config.formation
         self._station, self._formation, self._table = station, config.formation, table
-        self.position = position
+        self.config, self.position = config, position
+        self._links: dict[Selector, list[Candidate]] = {}
         self.sections = Sections(config.sections)
         self._history, self._recorder = History(), Recorder()
         self._plain = plain = config.ritp.selection == "plain"
         self._up, self._down = Selector(plain=plain), Selector(plain=plain)
         self._announcer = Announcer(config.formation.name, station.incarnation)
         self._grounds = [name for medium in config.media.values() for name in medium.connect]
-        self._home: str | None = None
+        self.home: str | None = None
         self._connected_until = 0.0
         self.connected = self.standing_by = False
         self.on_number: Callable[[Advert], None] = lambda advert: None
@@ -87,7 +88,7 @@ class Train:
         if not block or block.prefixlen not in BLOCK_PREFIXES or plan.overlaps(block):
             raise RefusedError(f"our block {block} does not suit the on-board plan; move it")
         if block != self.block:
-            others = [k for k in self._keepers().values() if k.terms.key.router != holder.name]
+            others = [k for k in self.keepers().values() if k.terms.key.router != holder.name]
             if any(keeper.confirmed for keeper in others):
                 raise RefusedError(f"it gives us {block}, not {self.block}; make [blocks] agree")
             self.block = block
@@ -134,18 +135,26 @@ class Train:
             return not confirmed, not settled, listed
 
         home = min(grounds, key=rank, default=None)
-        if home != self._home:
-            self._home, self._tunnel.destination = home, tag_of(home) if home else BY_ADDRESS
+        if home != self.home:
+            self.home, self._tunnel.destination = home, tag_of(home) if home else BY_ADDRESS
             if len(grounds) > 1:
                 log.info("our ground router is %s", home)
                 self._announcer.repeat()
         return grounds.keys() - {home}
 
-    def _keepers(self) -> dict[Key, Keeper]:
+    def keepers(self) -> dict[Key, Keeper]:
         return {k.terms.key: k for peer in self.peers.values() for k in peer.keepers.values()}
 
+    def links(self, *, inward: bool) -> list[Candidate]:
+        """Those that work: the one chosen by cost, then the cheapest and fastest."""
+        selector = self._down if inward else self._up
+        chosen = selector.choice[Policy.LEAST_COST].firm
+        working = [link for link in self._links.get(selector, ()) if link.confirmed]
+        working = [link for link in working if link.reaches_ground] or working
+        return sorted(working, key=lambda link: (link.key not in chosen, link.cost, -link.rate_bps))
+
     def review(self, peer: Peer | None = None) -> None:
-        now, position, keepers = monotonic(), self.position(), self._keepers()
+        now, position, keepers = monotonic(), self.position(), self.keepers()
         for keeper in keepers.values():
             if row := self._recorder.row(keeper, position, now):
                 self._table.add(row)
@@ -158,7 +167,7 @@ class Train:
             if keeper.confirmed and not self._plain
         }
         for way, selector in (("to the ground", self._up), ("to the train", self._down)):
-            links = [
+            self._links[selector] = links = [
                 keeper.candidate(now, inward=selector is self._down)._replace(
                     warning=warnings.get(key)
                 )

@@ -1,6 +1,7 @@
 """The trains as a wayside or ground router knows them: their blocks, and the ways to each."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from ipaddress import IPv4Network
 
 from trainrouterd.addressing import tag_of, train_id
@@ -38,19 +39,11 @@ class Trains:
         if not (tunnel := self.tunnels.get(formation)):
             return
         keepers = sorted(keepers, key=lambda keeper: not keeper.confirmed)
-        own = {(self._station.config.name, k.terms.key.medium): k for k in keepers if k.confirmed}
+        own = self._own(keepers)
         tunnel.set_direct(keeper.link for keeper in keepers)
         firm_exits, spare_exits = (view.firm, view.spare) if view else ({}, {})
 
-        def ways(exits: Sequence[Exit], policy: Policy) -> list[Way]:
-            found = []
-            for router, medium in exits:
-                if keeper := own.get((router, medium)):
-                    found.append(Way(keeper.link))
-                elif way := self._first_hop(router, policy):
-                    found.append(Way(way.link, tag_of(router), tag_of(medium)))
-            return found
-
+        ways = partial(self.ways, keepers)
         for keeper in keepers:
             keeper.uses = set()
         every = ways(firm_exits.get("duplicate", ()), Policy.ALL_MEDIA)
@@ -63,6 +56,19 @@ class Trains:
                 if every and Way(keeper.link) in firm:
                     keeper.uses.add(use)
         self._set_reachable(formation, bool(every))
+
+    def _own(self, keepers: Sequence[Keeper]) -> dict[Exit, Keeper]:
+        return {(self._station.config.name, k.terms.key.medium): k for k in keepers if k.confirmed}
+
+    def ways(self, keepers: Sequence[Keeper], exits: Sequence[Exit], policy: Policy) -> list[Way]:
+        """`keepers` are of our own links to the train."""
+        own, found = self._own(keepers) if exits else {}, []
+        for router, medium in exits:
+            if keeper := own.get((router, medium)):
+                found.append(Way(keeper.link))
+            elif way := self._first_hop(router, policy):
+                found.append(Way(way.link, tag_of(router), tag_of(medium)))
+        return found
 
     def _set_reachable(self, formation: str, reachable: bool) -> None:
         if reachable != (formation in self.reachable):

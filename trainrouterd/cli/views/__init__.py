@@ -5,7 +5,7 @@ from typing import Any
 
 from rich.console import Console
 
-from trainrouterd.cli.views import radios, trains, wayside
+from trainrouterd.cli.views import messages, radios, trains, wayside
 from trainrouterd.cli.views.parts import View
 
 UNWRAPPED = 200
@@ -23,6 +23,9 @@ _VIEWS: dict[str, Callable[[Any], View]] = {
     "sensors": wayside.show_sensors,
     "feeds": wayside.show_feeds,
     "nearby": wayside.show_nearby,
+    "outbox": messages.show_outbox,
+    "inbox": messages.show_inbox,
+    "items": messages.show_items,
 }
 
 
@@ -31,4 +34,4 @@ def show(topic: str, result: Any) -> None:
     if not console.is_terminal:
         console.width = UNWRAPPED
     for part in _VIEWS[topic](result):
-        console.print(part)
+        console.print(part, crop=False)

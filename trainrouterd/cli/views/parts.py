@@ -11,32 +11,21 @@ Row = dict[str, Any]
 View = Iterator[RenderableType]
 
 NUMERIC = {
-    "Passed",
-    "Demand",
-    "Limit",
-    "Distance",
-    "Value",
-    "Age",
-    "Dropped",
-    "Packets",
-    "Sent",
-    "Received",
-    "MTU",
-    "Relative",
-    "Post",
-    "Cost",
-    "Copies",
-    "Confirmed",
-    "Resent",
-    "Given up",
+    *("Age", "Bytes", "Confirmed", "Copies", "Cost", "Demand", "Distance", "Done", "Dropped"),
+    *("Given up", "Limit", "MTU", "Packets", "Passed", "Post", "Received", "Relative", "Resent"),
+    *("Sent", "Value"),
 }
+WHOLE = {"Id": 16, "SHA-256": 64}  # they are there to be copied
 
 
 def table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in headings:
         table.add_column(
-            heading, justify="right" if heading in NUMERIC else "left", overflow="fold"
+            heading,
+            justify="right" if heading in NUMERIC else "left",
+            overflow="fold",
+            min_width=WHOLE.get(heading),
         )
     for row in rows:
         table.add_row(*("-" if cell is None else str(cell) for cell in row))

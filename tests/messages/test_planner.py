@@ -1,0 +1,59 @@
+import pytest
+
+from trainrouterd.messages.planner import Job, Terms, plan
+from trainrouterd.messages.wire import Outlook, Road, Stretch
+
+WLAN = Road(router="w1", medium="wlan", cost=0, rate_bps=100e6)
+LTE = Road(router="ground", medium="lte", cost=1, rate_bps=10e6)
+LOG = 200 * 10**6  # 160 s on LTE
+ONLY_LTE = Outlook(roads=[LTE])
+DEPOT_SOON = Outlook(roads=[LTE], ahead=[Stretch(60, 200, 100e6)])
+IN_THE_DEPOT = Outlook(roads=[WLAN, LTE], ahead=[Stretch(0, 1e9, 100e6)])
+
+
+def one(outlook, size=LOG, **terms):
+    return plan([Job(Terms(**terms), size)], outlook, 0)[0]
+
+
+@pytest.mark.parametrize(
+    ("outlook", "terms", "expected"),
+    [
+        (IN_THE_DEPOT, {"urgent": True}, (WLAN, LTE)),
+        (IN_THE_DEPOT, {"urgent": True, "max_cost": 0}, (WLAN,)),
+        (IN_THE_DEPOT, {"due": 5}, (WLAN,)),
+        (IN_THE_DEPOT, {}, (WLAN,)),
+        (ONLY_LTE, {}, "no deadline"),
+        (ONLY_LTE, {"due": 3600}, "time to spare"),
+        (ONLY_LTE, {"due": 200}, (LTE,)),
+        (ONLY_LTE, {"due": -1}, (LTE,)),
+        (ONLY_LTE, {"due": 200, "max_cost": 50}, "would cost 200, and may cost 50"),
+        (ONLY_LTE, {"asked_for": True}, (LTE,)),
+        (DEPOT_SOON, {"due": 200}, "time to spare"),
+        (DEPOT_SOON, {"due": 75}, (LTE,)),
+        (Outlook(roads=[LTE], least_cost=1), {}, (LTE,)),
+        (Outlook(roads=[]), {"urgent": True}, "no link"),
+        (None, {"urgent": True}, ()),
+        (None, {"urgent": True, "max_cost": 1}, "no link"),
+    ],
+)
+def test_medium_and_moment(outlook, terms, expected):
+    chosen = one(outlook, **terms)
+    assert expected in chosen if isinstance(expected, str) else chosen == expected
+
+
+def test_a_free_medium_that_is_too_slow_or_lossy_gives_way():
+    poor = WLAN.model_copy(update={"rate_bps": 1e6})
+    outlook = Outlook(roads=[poor, LTE], ahead=[Stretch(0, 1e9, 1e6)])
+    assert (one(outlook, due=300), one(outlook, due=3600)) == ((LTE,), (poor,))
+
+
+def test_what_is_queued_before_a_message_counts_against_its_deadline():
+    jobs = [Job(Terms(due=400), LOG), Job(Terms(due=410), LOG), Job(Terms(), LOG)]
+    assert plan(jobs, ONLY_LTE, 0)[:2] == [(LTE,), (LTE,)]
+    assert "no deadline" in plan(jobs, ONLY_LTE, 0)[2]
+
+
+def test_once_hurried_it_does_not_stop_and_start():
+    terms = Terms(due=200)
+    plan([Job(terms, LOG)], ONLY_LTE, 0)
+    assert plan([Job(terms, 1000)], ONLY_LTE, 1) == [(LTE,)]

@@ -1,0 +1,1 @@
+"""Messages that are sent with conditions, and the store of items that are asked for often."""

@@ -1,0 +1,239 @@
+"""Asks the next router toward the ground for an item, and answers those who ask us.
+
+A copy's life is counted from when we first asked, and the answer gives what was left when the
+question came. So delay on the way can only shorten it, and no two clocks need agree.
+"""
+
+import asyncio
+import secrets
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from time import monotonic
+
+from trainrouterd.addressing import tag_of
+from trainrouterd.api.calls import Download
+from trainrouterd.errors import FullError, NotFoundError, NotYetError
+from trainrouterd.messages import requests, wire
+from trainrouterd.messages.dispatch import Consignment, Dispatcher
+from trainrouterd.messages.items import Items
+from trainrouterd.messages.outbox import reader, usual_carriage
+from trainrouterd.messages.planner import Terms
+from trainrouterd.messages.receiver import Place, Receiver
+from trainrouterd.messages.roads import ASIDES, TRAIN, Roads
+from trainrouterd.messages.store import Entry, Store, spell_id
+from trainrouterd.messages.wire import DeclinedError, Lack, Status, Want
+from trainrouterd.records import Item
+from trainrouterd.ritp.notes import Kind, Note, Notes
+from trainrouterd.system.alarm import Alarm
+
+ASK_S = 0.5
+STALLED_S = 2.0
+WANTED_S = 30.0  # after it was last asked for
+MAX_FETCHES = 256
+MAX_ASKERS = 2000
+MAX_FOR_ONE = 32
+
+
+@dataclass(eq=False)
+class Fetch:
+    name: str
+    min_version: int
+    wanted_until: float = 0.0
+    id: int = 0
+    upstream: str | None = None
+    began: float = 0.0
+    askers: dict[int, tuple[Want, Note]] = field(default_factory=dict)
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
+    failure: str | None = None
+
+
+class Exchange:
+    def __init__(
+        self,
+        items: Items,
+        store: Store,
+        roads: Roads,
+        notes: Notes,
+        dispatcher: Dispatcher,
+        receiver: Receiver,
+    ) -> None:
+        self._items, self._store, self._roads, self._notes = items, store, roads, notes
+        self._dispatcher, self._receiver = dispatcher, receiver
+        self._fetches: dict[tuple[str, int], Fetch] = {}
+        self._giving: dict[Consignment, tuple[float, int]] = {}
+        self._alarm = Alarm(self._tick)
+        notes.listen(Kind.WANT, self._hear_want)
+        notes.listen(Kind.LACK, self._hear_lack)
+
+    def close(self) -> None:
+        self._alarm.cancel()
+
+    # Asking
+
+    async def get(self, request: requests.Get) -> Download:
+        entry = self._items.fresh(request.name, request.min_version)
+        if not entry:
+            fetch = self._fetch(request.name, request.min_version, request.wait)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(fetch.ended.wait(), request.wait)
+            if fetch.failure:
+                raise NotFoundError(fetch.failure)
+            if not (entry := self._items.fresh(request.name, request.min_version)):
+                why = (
+                    f"from {fetch.upstream}" if fetch.upstream else "as no link leads to the ground"
+                )
+                raise NotYetError(f"no fresh copy of {request.name} has come yet {why}")
+        return self._store.download(entry, self._items.describe(entry))
+
+    def _fetch(self, name: str, min_version: int, wait_s: float = 0) -> Fetch:
+        """Everyone who wants the same thing shares one."""
+        config, key = self._items.config, (name, min_version)
+        if config.role == "ground":
+            version = f" of version {min_version} or later" * bool(min_version)
+            raise NotFoundError(f"{config.name} has no fresh item {name}{version}")
+        if not (fetch := self._fetches.get(key)):
+            if len(self._fetches) >= MAX_FETCHES:
+                raise FullError(f"{config.name} is fetching {MAX_FETCHES} items, which is the most")
+            fetch = self._fetches[key] = Fetch(name, min_version)
+            self._ask(fetch)
+        fetch.wanted_until = max(fetch.wanted_until, monotonic() + wait_s + WANTED_S)
+        self._alarm.set_once(monotonic() + ASK_S)
+        return fetch
+
+    def _ask(self, fetch: Fetch) -> None:
+        arrival = self._receiver.arrivals.get(fetch.id)
+        if arrival and monotonic() < arrival.heard_at + STALLED_S:
+            return
+        if (upstream := self._roads.upstream()) and upstream != fetch.upstream:
+            fetch.id, fetch.upstream = secrets.randbits(64), upstream
+            fetch.began = self._store.clock.now()
+        if upstream:
+            party = self._items.config.party
+            want = Want(id=fetch.id, sender=party, name=fetch.name, min_version=fetch.min_version)
+            self._notes.send(tag_of(upstream), Kind.WANT, [want.model_dump_json().encode()], ASIDES)
+
+    def _tick(self) -> None:
+        now = monotonic()
+        for fetch in list(self._fetches.values()):
+            if now > fetch.wanted_until and fetch.id not in self._receiver.arrivals:
+                self._end(fetch, None)
+            else:
+                self._ask(fetch)
+        for parcel, (since, have) in list(self._giving.items()):
+            if parcel.have != have:
+                self._giving[parcel] = now, parcel.have
+            elif now > since + WANTED_S:
+                del self._giving[parcel]
+                self._dispatcher.remove(parcel)
+        if self._fetches or self._giving:
+            self._alarm.set(now + ASK_S)
+
+    def _pending(self, parcel: int) -> Fetch | None:
+        return next((fetch for fetch in self._fetches.values() if fetch.id == parcel), None)
+
+    def _hear_lack(self, note: Note) -> None:
+        lack = Lack.model_validate_json(note.body)
+        if (fetch := self._pending(lack.id)) and not note.from_train:
+            self._end(fetch, wire.printable(lack.reason))
+
+    async def open(self, offer: wire.Offer) -> Place:
+        label, fetch = offer.label, self._pending(offer.id)
+        assert isinstance(label, wire.Copy)
+        if not fetch or fetch.name != label.of.name:
+            raise DeclinedError(Status.REFUSED, "it is not wanted")
+        entry = Entry(
+            box="item",
+            id=spell_id(offer.id),
+            state="copy",
+            key=fetch.name,
+            peer=label.publisher,
+            size=offer.size,
+            sha256=offer.sha256,
+            version=label.of.version,
+            due=fetch.began + label.of.lifetime_s,
+        )
+        try:
+            await self._items.make_room(entry)
+        except FullError as error:
+            self._end(fetch, str(error))
+            raise DeclinedError(Status.REFUSED, str(error)) from None
+        return Place(
+            entry, partial(self._finish, entry, fetch), partial(self._items.drop_copy, entry)
+        )
+
+    async def _finish(self, entry: Entry, fetch: Fetch) -> None:
+        await self._items.keep_copy(entry)
+        if self._items.fresh(fetch.name, fetch.min_version):
+            self._end(fetch, None)
+        else:
+            fetch.upstream = None  # it has expired on the way, so ask afresh
+
+    def _end(self, fetch: Fetch, failure: str | None) -> None:
+        if not fetch.ended.is_set():
+            del self._fetches[fetch.name, fetch.min_version]
+            fetch.failure = failure
+            fetch.ended.set()
+            for want, note in fetch.askers.values():
+                if failure:
+                    self._refuse(want, note, failure)
+                elif entry := self._items.fresh(want.name, want.min_version):
+                    self._give(entry, want, note)
+
+    # Answering
+
+    def _hear_want(self, note: Note) -> None:
+        want = Want.model_validate_json(note.body)
+        wire.check_sender(want.sender, note)
+        if self._items.config.formation:
+            raise ValueError("a train has no items to give")
+        if entry := self._items.fresh(want.name, want.min_version):
+            self._give(entry, want, note)
+            return
+        try:
+            askers = self._fetch(want.name, want.min_version).askers
+        except (NotFoundError, FullError) as error:
+            self._refuse(want, note, str(error))
+        else:
+            if len(askers) < MAX_ASKERS:
+                askers[note.origin] = want, note
+
+    def _refuse(self, want: Want, note: Note, reason: str) -> None:
+        body = Lack(id=want.id, reason=reason[:200]).model_dump_json().encode()
+        self._notes.send(note.origin, Kind.LACK, [body], ASIDES)
+
+    def _give(self, entry: Entry, want: Want, note: Note) -> None:
+        to = TRAIN * note.from_train + want.sender
+        queued = self._dispatcher.parcels_for(to)
+        if want.id in queued or sum(p.terms.asked_for for p in queued.values()) >= MAX_FOR_ONE:
+            return
+        left_s = self._items.left_s(entry)
+        edition = wire.Edition(name=want.name, version=entry.version, lifetime_s=left_s)
+        label = wire.Copy(of=edition, publisher=entry.peer)
+        offer = wire.Offer(id=want.id, size=entry.size, sha256=entry.sha256, label=label)
+
+        def forget(failure: str | None) -> None:
+            del self._giving[parcel]
+
+        parcel = Consignment(
+            id=want.id,
+            size=entry.size,
+            offer=lambda: offer.model_dump_json().encode(),
+            read=partial(reader, self._store, entry, want.id),
+            terms=Terms(asked_for=True),
+            to=to,
+            carriage=usual_carriage(urgent=False),
+            on_end=forget,
+        )
+        self._items.transfers[want.name] += 1
+        self._giving[parcel] = monotonic(), 0
+        self._dispatcher.add(parcel)
+        self._alarm.set_once(monotonic() + ASK_S)
+
+    async def listing(self, request: requests.Nothing) -> list[Item]:
+        rows = self._items.describe_all()
+        for fetch in self._fetches.values():
+            arrival = self._receiver.arrivals.get(fetch.id)
+            size, have = (arrival.offer.size, arrival.have or 0) if arrival else (None, 0)
+            rows.append(Item(fetch.name, "fetching", None, None, size, None, None, have, 0))
+        return rows

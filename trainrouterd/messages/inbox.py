@@ -1,0 +1,92 @@
+"""Messages that have come to this router. A row outlasts its data, and keeps a repeat out."""
+
+import time
+from functools import partial
+
+from trainrouterd.api.calls import Download
+from trainrouterd.config.models import Config
+from trainrouterd.errors import FullError, NotFoundError
+from trainrouterd.messages import requests, wire
+from trainrouterd.messages.items import Items
+from trainrouterd.messages.receiver import Place
+from trainrouterd.messages.store import Entry, Store, spell_id
+from trainrouterd.messages.wire import DeclinedError, Status
+from trainrouterd.records import Incoming
+
+STALLED_S = 86400.0  # after which a part of a message gives up its room; the sender has it whole
+
+
+class Inbox:
+    def __init__(self, config: Config, store: Store, items: Items) -> None:
+        self._config, self._store, self._items = config, store, items
+
+    async def open(self, offer: wire.Offer) -> Place | None:
+        label, config, store = offer.label, self._config, self._store
+        assert isinstance(label, wire.Message)
+        if label.to not in (config.name, config.party):
+            raise DeclinedError(Status.LATER, f"the formation's radio is in {config.name}")
+        entry = Entry(
+            box="in",
+            id=spell_id(offer.id),
+            state="partial",
+            peer=label.sender,
+            size=offer.size,
+            sha256=offer.sha256,
+            due=store.clock.now() + STALLED_S,
+            **label.model_dump(include={"name", "accepted", "urgent"}),
+        )
+        if known := await store.find("in", "id", entry.id):
+            if (known.peer, known.size, known.sha256) != (entry.peer, entry.size, entry.sha256):
+                raise DeclinedError(Status.REFUSED, "another message has its id")
+            if known.state not in ("partial", "dropped"):
+                return None
+        finish = partial(self._finish, entry)
+        if label.publishes:
+            finish = partial(self._items.take_published, entry, self._items.admit(label))
+        try:
+            await store.claim(entry)
+        except FullError:
+            await self._drop_stalled()
+            await store.claim(entry)
+        try:
+            await store.save(entry)
+        except BaseException:
+            if not known:
+                await store.discard(entry)
+            raise
+        return Place(entry, finish, None)
+
+    async def _drop_stalled(self) -> None:
+        for entry in await self._store.page("in", ["partial"], 0, 100):
+            if self._store.clock.now() > (entry.due or 0):
+                await self._store.save(entry.model_copy(update={"state": "dropped"}))
+
+    async def _finish(self, entry: Entry) -> None:
+        """A new serial, so that a reader who asks for what is after its last misses nothing."""
+        entry.state, entry.serial, entry.arrived = "unread", None, round(time.time(), 3)
+        await self._store.save(entry)
+
+    async def _find(self, message: str) -> Entry:
+        entry = await self._store.find("in", "id", message)
+        if not entry or entry.state != "unread":
+            raise NotFoundError(f"the inbox has no message {message}")
+        return entry
+
+    async def page(self, request: requests.Page) -> list[Incoming]:
+        entries = await self._store.page("in", ["unread"], request.after, request.rows)
+        return [_describe(entry) for entry in entries]
+
+    async def read(self, request: requests.One) -> Download:
+        entry = await self._find(request.id)
+        return self._store.download(entry, _describe(entry))
+
+    async def remove(self, request: requests.One) -> Incoming:
+        entry = await self._find(request.id)
+        entry.state = "removed"
+        await self._store.save(entry)
+        return _describe(entry)
+
+
+def _describe(entry: Entry) -> Incoming:
+    fields = {"id", "serial", "name", "size", "sha256", "accepted", "arrived", "urgent"}
+    return Incoming(sender=entry.peer, **entry.model_dump(include=fields))

@@ -1,0 +1,102 @@
+"""Decides which messages go now, and on which media. No I/O, and no clock.
+
+- An urgent one goes at once, on every medium that it can afford.
+- Any other goes whenever a medium of the least cost is in reach.
+- It takes a dearer one only when waiting longer would miss its deadline, counting what is queued
+  before it, and what the cheap sections ahead should carry.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from trainrouterd.messages.wire import Outlook, Road, Stretch
+
+MEGABYTE = 1e6
+TRUSTED_SHARE = 0.6  # of a measured rate: headers, other traffic and handovers take the rest
+SPARE_S = 10.0
+
+
+@dataclass(eq=False, kw_only=True)
+class Terms:
+    urgent: bool = False
+    asked_for: bool = False
+    """Someone is waiting for it, so the cheapest medium in reach will do."""
+    due: float = math.inf
+    max_cost: float = math.inf
+    cost: float = 0.0
+    hurried: bool = False
+    """It has once had no time to spare, and is not to stop and start."""
+
+    def affords(self, size: int, roads: Sequence[Road]) -> bool:
+        return self.cost + price(size, roads) <= self.max_cost * (1 + 1e-9)
+
+
+class Job(NamedTuple):
+    terms: Terms
+    bytes_left: int
+
+
+Plan = tuple[Road, ...] | str
+"""The roads to take, with none for RITP's own choice; or why it waits."""
+
+
+def price(size: int, roads: Sequence[Road]) -> float:
+    return size / MEGABYTE * sum(road.cost for road in roads)
+
+
+def plan(jobs: Sequence[Job], outlook: Outlook | None, now: float) -> list[Plan]:
+    """`jobs` are in the order in which they would go. No outlook is a train that has not said."""
+    if not outlook or not outlook.roads:
+        blind = [not outlook and t.urgent and t.max_cost == math.inf for t, _ in jobs]
+        return [() if goes else "no link leads there" for goes in blind]
+    affordable = [[r for r in outlook.roads if terms.affords(size, [r])] for terms, size in jobs]
+    queued, last_pressed = 0, -1
+    for index, ((terms, size), roads) in enumerate(zip(jobs, affordable, strict=True)):
+        queued += size * bool(roads)
+        if roads and terms.due < math.inf and _is_pressed(queued, terms.due - now, roads, outlook):
+            last_pressed = index
+    return [
+        _plan_one(job, roads, outlook, pressed=index <= last_pressed and job.terms.due < math.inf)
+        for index, (job, roads) in enumerate(zip(jobs, affordable, strict=True))
+    ]
+
+
+def _plan_one(job: Job, roads: list[Road], outlook: Outlook, *, pressed: bool) -> Plan:
+    terms, size = job
+    if not roads:
+        least = outlook.roads[0]
+        needed = terms.cost + price(size, [least])
+        return f"on {least.medium} it would cost {needed:.4g}, and may cost {terms.max_cost:.4g}"
+    if terms.urgent:
+        while not terms.affords(size, roads):
+            roads.pop()
+        return tuple(roads)
+    if pressed:
+        terms.hurried = True
+        return (max(roads, key=lambda road: road.rate_bps * (2 if road is roads[0] else 1)),)
+    if roads[0].cost <= outlook.least_cost or terms.hurried or terms.asked_for:
+        return (roads[0],)
+    ample = "it has no deadline" if terms.due == math.inf else "there is time to spare"
+    return f"it waits for a medium cheaper than {roads[0].medium}, since {ample}"
+
+
+def _is_pressed(queued: int, left_s: float, roads: list[Road], outlook: Outlook) -> bool:
+    cheap = [road for road in roads if road.cost <= outlook.least_cost]
+    dear_bps = max((road.rate_bps for road in roads if road not in cheap), default=0)
+    usable_s = max(0.0, left_s - SPARE_S)
+    bits, cheap_s = _carried(outlook.ahead, usable_s)
+    bits += dear_bps * (usable_s - cheap_s)
+    return TRUSTED_SHARE * bits <= 8 * queued
+
+
+def _carried(ahead: Sequence[Stretch], until_s: float) -> tuple[float, float]:
+    """The bits that the stretches carry by then, and the time that they cover."""
+    bits = covered_s = at_s = 0.0
+    for start_s, end_s, rate_bps in sorted(ahead):
+        start_s, end_s = max(start_s, at_s), min(end_s, until_s)
+        if end_s > start_s:
+            bits += rate_bps * (end_s - start_s)
+            covered_s, at_s = covered_s + end_s - start_s, end_s
+    return bits, covered_s

@@ -1,0 +1,176 @@
+"""Joins messages to RITP: where a name leads, and what the train's links are and will be.
+
+The sender plans. A train knows its own outlook, and any other router asks the train for it.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from time import monotonic
+
+from trainrouterd.addressing import tag_of, train_id
+from trainrouterd.fastpath.core import Policy
+from trainrouterd.fastpath.tables import Carriage, Treatment, Way
+from trainrouterd.messages.wire import Outlook, Road, Stretch
+from trainrouterd.ritp.network import Network
+from trainrouterd.ritp.notes import Kind, Note, Notes
+from trainrouterd.ritp.selection import Candidate, Key
+from trainrouterd.ritp.train import Train
+
+TRAIN = "formation "  # before a name that is known to be a train's; no name has a space
+ASIDES = Carriage(Treatment(Policy.LEAST_COST, priority=2, lifetime_s=2), spare_copies=False)
+UNMEASURED_BPS = 1e6
+FOREVER_S = 1e9
+RETRY_S, BUSY_REFRESH_S, IDLE_REFRESH_S = 0.3, 3.0, 60.0
+OVERLAND = Outlook(roads=[Road(router="any", medium="any", cost=0, rate_bps=0)])
+
+
+class Roads(ABC):
+    on_change: Callable[[], None] = staticmethod(lambda: None)
+
+    @abstractmethod
+    def id_of(self, to: str) -> int: ...
+
+    @abstractmethod
+    def outlook(self, to: str, left_s: float) -> Outlook | None:
+        """`left_s` is the time until the outlook is sure to matter."""
+
+    @abstractmethod
+    def ways(self, to: str, roads: Sequence[Road]) -> list[Way] | None:
+        """None leaves the choice to RITP."""
+
+    @abstractmethod
+    def centre(self) -> str | None:
+        """The nearest ground router."""
+
+    @abstractmethod
+    def upstream(self) -> str | None:
+        """The next router toward it."""
+
+
+class TrainRoads(Roads):
+    def __init__(self, train: Train, notes: Notes) -> None:
+        self._train, self._notes = train, notes
+        self._rates_bps: dict[tuple[str, bool], float] = {}
+        notes.listen(Kind.OUTLOOK, self._answer)
+
+    def id_of(self, to: str) -> int:
+        return tag_of(to)
+
+    def outlook(self, to: str, left_s: float) -> Outlook:
+        return self._outlook(inward=False)
+
+    def ways(self, to: str, roads: Sequence[Road]) -> list[Way]:
+        keepers = self._train.keepers()
+        keys = (Key(road.router, road.medium) for road in roads)
+        return [Way(keepers[key].link) for key in keys if key in keepers]
+
+    def centre(self) -> str | None:
+        return self._train.home
+
+    def upstream(self) -> str | None:
+        return next((link.key.router for link in self._train.links(inward=True)), None)
+
+    def _answer(self, note: Note) -> None:
+        if note.body:
+            raise ValueError("a train asks for no outlook")
+        body = self._outlook(inward=True).model_dump_json().encode()
+        self._notes.send(note.origin, Kind.OUTLOOK, [body], ASIDES, exempt=True)
+
+    def _rate_bps(self, medium: str, link: Candidate | None, inward: bool) -> float:
+        """A medium that is out of reach is taken to be as it was."""
+        if link and link.rate_bps:
+            self._rates_bps[medium, inward] = link.rate_bps * (1 - link.loss)
+        settings = self._train.config.media[medium]
+        shape = (inward and settings.shape_back) or settings.shape
+        most_bps = shape if isinstance(shape, float) else math.inf
+        usual_bps = most_bps if most_bps < math.inf else UNMEASURED_BPS
+        return round(min(most_bps, self._rates_bps.get((medium, inward), usual_bps)))
+
+    def _outlook(self, *, inward: bool) -> Outlook:
+        media, position = self._train.config.media, self._train.position()
+        least_cost = min(medium.price for medium in media.values())
+        roads = [
+            Road(
+                router=link.key.router,
+                medium=link.key.medium,
+                cost=link.cost,
+                rate_bps=self._rate_bps(link.key.medium, link, inward),
+            )
+            for link in self._train.links(inward=inward)[:8]
+        ]
+        coming = [
+            (key, start_s, end_s)
+            for key, start_s, end_s in self._train.sections.ahead(position)
+            if media[key.medium].price == least_cost
+        ]
+        ahead = [Stretch(a, b, self._rate_bps(key.medium, None, inward)) for key, a, b in coming]
+        ending = {key for key, start_s, _ in coming if not start_s}
+        for road in roads[:1]:
+            if road.cost == least_cost and (road.router, road.medium) not in ending:
+                ahead = [Stretch(0, FOREVER_S, road.rate_bps)]
+        return Outlook(roads=roads, least_cost=least_cost, ahead=ahead[:12])
+
+
+@dataclass
+class Report:
+    view: object = None
+    outlook: Outlook | None = None
+    asked_at: float = -math.inf
+    heard_at: float = -math.inf
+    wanted_at: float = math.inf
+
+
+class NetworkRoads(Roads):
+    def __init__(self, network: Network, notes: Notes) -> None:
+        self._network, self._notes = network, notes
+        self._reports: dict[int, Report] = {}
+        notes.listen(Kind.OUTLOOK, self._hear)
+
+    def _formation(self, to: str) -> str | None:
+        return to.removeprefix(TRAIN) if to.startswith(TRAIN) else self._network.formation_of(to)
+
+    def id_of(self, to: str) -> int:
+        return train_id(formation) if (formation := self._formation(to)) else tag_of(to)
+
+    def outlook(self, to: str, left_s: float) -> Outlook | None:
+        if not (formation := self._formation(to)):
+            return OVERLAND if self._network.reaches(to) else Outlook(roads=[])
+        if formation not in self._network.trains.reachable:
+            return None
+        report, now = self._reports.setdefault(train_id(formation), Report()), monotonic()
+        view = self._network.view(formation)
+        refresh_s = min(IDLE_REFRESH_S, max(BUSY_REFRESH_S, left_s / 20))
+        if view and view.firm != report.view:
+            report.view, report.wanted_at, report.asked_at = view.firm, now, -math.inf
+        elif now > report.heard_at + refresh_s:
+            report.wanted_at = min(report.wanted_at, now)
+        if now >= report.asked_at + max(RETRY_S, (now - report.wanted_at) / 4) and (
+            report.wanted_at <= now
+        ):
+            report.asked_at = now
+            self._notes.send(train_id(formation), Kind.OUTLOOK, [b""], ASIDES, exempt=True)
+        return report.outlook and _aged(report.outlook, now - report.heard_at)
+
+    def _hear(self, note: Note) -> None:
+        if report := self._reports.get(note.origin):
+            report.outlook = Outlook.model_validate_json(note.body)
+            report.heard_at, report.wanted_at = monotonic(), math.inf
+            self.on_change()
+
+    def ways(self, to: str, roads: Sequence[Road]) -> list[Way] | None:
+        if not roads or not (formation := self._formation(to)):
+            return None
+        return self._network.ways_to_train(formation, [(r.router, r.medium) for r in roads])
+
+    def centre(self) -> str | None:
+        return self._network.centre()[0]
+
+    def upstream(self) -> str | None:
+        return self._network.centre()[1]
+
+
+def _aged(outlook: Outlook, age_s: float) -> Outlook:
+    ahead = [Stretch(max(0, a - age_s), max(0, b - age_s), bps) for a, b, bps in outlook.ahead]
+    return outlook.model_copy(update={"ahead": ahead})

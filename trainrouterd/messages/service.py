@@ -1,0 +1,94 @@
+"""Builds a router's side of messages and items, and lists what applications may ask of it."""
+
+import logging
+from contextlib import ExitStack
+
+from trainrouterd.api.calls import Call, Upload
+from trainrouterd.config.models import Config
+from trainrouterd.errors import UserError
+from trainrouterd.messages import requests
+from trainrouterd.messages.dispatch import Dispatcher
+from trainrouterd.messages.exchange import Exchange
+from trainrouterd.messages.inbox import Inbox
+from trainrouterd.messages.items import Items
+from trainrouterd.messages.outbox import Outbox
+from trainrouterd.messages.receiver import Receiver
+from trainrouterd.messages.roads import NetworkRoads, Roads, TrainRoads
+from trainrouterd.messages.store import Store
+from trainrouterd.records import Incoming, Item, Outgoing
+from trainrouterd.ritp.service import RitpService
+from trainrouterd.ritp.train import Train
+from trainrouterd.system.tasks import in_background
+
+log = logging.getLogger(__name__)
+
+
+class MessageService:
+    def __init__(self, config: Config, ritp: RitpService, parts: ExitStack) -> None:
+        notes, control = ritp.notes, ritp.control
+        self._roads: Roads = (
+            TrainRoads(control, notes)
+            if isinstance(control, Train)
+            else NetworkRoads(control, notes)
+        )
+        self._store = store = Store(config.state_dir, config.messages.quota)
+        dispatcher, receiver = Dispatcher(self._roads, notes), Receiver(store, notes)
+        self._items, self.outbox = Items(config, store), Outbox(config, store, dispatcher)
+        self._inbox = Inbox(config, store, self._items)
+        self._exchange = Exchange(self._items, store, self._roads, notes, dispatcher, receiver)
+        self._receiver = receiver
+        for part in (store, dispatcher, receiver, self._exchange):
+            parts.callback(part.close)
+        parts.callback(in_background(self.outbox.keep_saving()).cancel)
+
+    def configure(self, config: Config) -> None:
+        self.outbox.config = self._items.config = config
+        self._store.quota_bytes = config.messages.quota
+
+    async def start(self) -> None:
+        """A store that cannot be read must not stop the routing. Each request then says why."""
+        try:
+            for entry in await self._store.recall():
+                if entry.box == "out":
+                    self.outbox.resume(entry)
+                elif entry.box == "item":
+                    await self._items.recall(entry)
+        except UserError as error:
+            log.error("%s", error)
+        self._receiver.openers = {"message": self._inbox.open, "copy": self._exchange.open}
+
+    async def _publish(self, request: requests.Publish, upload: Upload) -> Item | Outgoing:
+        config = self.outbox.config
+        if request.lifetime <= 0:
+            raise UserError("lifetime: it must be above zero")
+        if config.role == "ground" and request.to in (None, config.name):
+            return await self._items.publish(request, upload)
+        if not (to := request.to or self._roads.centre()):
+            raise UserError("to: no ground router is known yet; name one")
+        entry = self.outbox.new_entry(to, request.name, upload)
+        entry.version, entry.expires = request.version, self._store.clock.now() + request.lifetime
+        return await self.outbox.add(entry, upload)
+
+    @property
+    def calls(self) -> list[Call]:
+        out, inbox, exchange = self.outbox, self._inbox, self._exchange
+        one, page = requests.One, requests.Page
+        return [
+            Call("POST /v1/outbox", "Send a message", requests.Send, out.accept, Outgoing, "in"),
+            Call("GET /v1/outbox", "List the messages accepted", page, out.page, list[Outgoing]),
+            Call("GET /v1/outbox/{id}", "Say how a message is doing", one, out.one, Outgoing),
+            Call("DELETE /v1/outbox/{id}", "Cancel a message", one, out.cancel, Outgoing),
+            Call("GET /v1/inbox", "List the messages received", page, inbox.page, list[Incoming]),
+            Call("GET /v1/inbox/{id}", "Read a message", one, inbox.read, Incoming, "out"),
+            Call("DELETE /v1/inbox/{id}", "Remove a message", one, inbox.remove, Incoming),
+            Call("GET /v1/items", "List the items", requests.Nothing, exchange.listing, list[Item]),
+            Call("GET /v1/items/{name}", "Get an item", requests.Get, exchange.get, Item, "out"),
+            Call(
+                "PUT /v1/items/{name}",
+                "Publish an item. Away from the ground, it is sent there as a message.",
+                requests.Publish,
+                self._publish,
+                Item | Outgoing,
+                "in",
+            ),
+        ]

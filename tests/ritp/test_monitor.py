@@ -152,7 +152,7 @@ def test_an_advert_is_repeated_until_it_is_received():
 
 def test_an_idle_modem_that_is_slow_to_wake_costs_no_more():
     medium = Medium(metered=True, budget_bps=METERED_BUDGET_BPS)
-    medium.run(60)
+    medium.run(120)  # a new link's first three bursts are outside the budget
     before = medium.car.way.bits
     for turn in range(100):
         medium.set(delay_s=0.3 if turn % 5 == 0 else 0.02)

@@ -9,6 +9,7 @@ import logging
 import os
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from functools import cached_property
 from ipaddress import IPv4Address, IPv4Network
 
@@ -27,11 +28,13 @@ class TrainRoutes:
             "scope": "link",
         }
         self._thread = ThreadPoolExecutor(1, "routes")
+        self._opened = ExitStack()
         self._leaving: dict[IPv4Network, asyncio.TimerHandle] = {}
 
     @cached_property
     def _netlink(self) -> IPRoute:
-        return IPRoute(use_event_loop=asyncio.SelectorEventLoop())
+        loop = self._opened.enter_context(closing(asyncio.SelectorEventLoop()))
+        return self._opened.enter_context(closing(IPRoute(use_event_loop=loop)))
 
     def set(self, block: IPv4Network, reachable: bool) -> None:
         if not reachable:
@@ -47,7 +50,8 @@ class TrainRoutes:
         """The routes go with the device."""
         for timer in self._leaving.values():
             timer.cancel()
-        self._thread.shutdown(cancel_futures=True)
+        self._thread.submit(self._opened.close)
+        self._thread.shutdown()
 
     def _remove(self, block: IPv4Network) -> None:
         del self._leaving[block]

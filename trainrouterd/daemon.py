@@ -1,237 +1,31 @@
-"""Builds the parts that the config asks for, connects them, and runs until told to stop."""
+"""Builds the parts that the config asks for. Each role's libraries are imported only for it."""
 
-import asyncio
-import logging
-import signal
-from collections.abc import Callable
-from contextlib import AsyncExitStack, ExitStack
-from ipaddress import IPv4Network
-from time import monotonic
-from typing import TYPE_CHECKING, Any, cast
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
 
 import uvloop
 
-from trainrouterd.api.feed import Feed, offered
-from trainrouterd.api.offer import Offer
-from trainrouterd.api.server import serving
-from trainrouterd.config.models import Config, Formation, Position
-from trainrouterd.errors import Key, SettingError
-from trainrouterd.fastpath.core import Drops, Groups, LocalPort, Pipeline, Port, TapPort
-from trainrouterd.fastpath.reasons import MEANINGS
-from trainrouterd.fastpath.tables import span_of
-from trainrouterd.files import Files, read_files
-from trainrouterd.formation.service import FormationService
-from trainrouterd.ground.service import Names
-from trainrouterd.limits.service import LimitService
-from trainrouterd.system import device, interfaces, routing, systemd
-from trainrouterd.system.alarm import Alarm
-from trainrouterd.system.tasks import in_background
-from trainrouterd.system.udp import PortSocket
-
-if TYPE_CHECKING:
-    from trainrouterd.position import tracker
-    from trainrouterd.ritp.network import Network
-    from trainrouterd.ritp.service import RitpService
-    from trainrouterd.ritp.train import Train
-    from trainrouterd.trust.certificates import Identity
-
-log = logging.getLogger(__name__)
-
-ARP_TICK_S = 0.25
+from trainrouterd.config.models import Config
+from trainrouterd.files import read_files
+from trainrouterd.shell import Shell
 
 
-def run(config: Config) -> None:
-    files = read_files(config)
-    local = config.local
-    with device.opened(
-        local.device, tap=local.kind == "tap", offloads=config.offloads.local
-    ) as made:
-        if local.bridge:
-            routing.join_bridge(local.device, local.mtu, config.address, local.bridge)
-        else:
-            routing.route_through(local.device, local.mtu, config.address, _routes(config))
-        uvloop.run(Daemon(config, made).serve(files))
+def run(config: Config, path: Path) -> None:
+    shell = Shell(config, path, read_files(config))
+    if not config.is_router:
+        uvloop.run(shell.serve(partial(_start_station, shell)))
+        return
+    from trainrouterd import router
+
+    with router.local_device(config) as device:
+        uvloop.run(shell.serve(router.Router(shell, device).start))
 
 
-def _routes(config: Config) -> dict[IPv4Network, Key]:
-    """What the kernel is to hand to us, and the setting behind each."""
-    on_board = config.formation.plan.networks() if config.formation else []
-    routes: dict[IPv4Network, Key] = dict.fromkeys(on_board, ("formation", "first_byte"))
-    return routes | dict.fromkeys(config.ritp.routes, ("ritp", "routes"))
+async def _start_station(shell: Shell) -> str:
+    from trainrouterd.sensornet.service import SensornetService
 
-
-class Daemon:
-    def __init__(self, config: Config, local: device.Device) -> None:
-        self._config = config
-        self._device = local
-        basics = Drops(), local.fd, local.offloading, local.udp_offloading
-        if config.local.kind == "tap":
-            port: LocalPort = TapPort(*basics, int(config.address), config.local.mtu)
-        else:
-            port = LocalPort(*basics)
-        self._pipeline = Pipeline(port, int(config.address))
-        self._ports: dict[str, Port] = {"local": port}
-        self._sockets: list[PortSocket] = []
-        self._followers: list[Callable[[], None]] = []
-        self._offer = Offer(topics={"links": list, "drops": self._drops})
-        self._position: Callable[[], tracker.Position | None] = lambda: None
-        self._parts = AsyncExitStack()
-        self._stop = asyncio.Event()
-
-    async def serve(self, files: Files) -> None:
-        loop = asyncio.get_running_loop()
-        for number in (signal.SIGTERM, signal.SIGINT):
-            loop.add_signal_handler(number, self._stop.set)
-        async with self._parts:
-            await self._add_features(files)
-
-            self._parts.enter_context(interfaces.watched(self._follow_interfaces))
-            for follow in self._followers:
-                follow()
-            loop.add_reader(self._device.fd, self._pipeline.poll, self._pipeline.local)
-            self._parts.callback(loop.remove_reader, self._device.fd)
-            await self._parts.enter_async_context(serving(self._config.control_socket, self._offer))
-            if self._config.http:
-                from trainrouterd.api import http
-
-                listener = http.serving(self._config.http.listen, files.token, self._offer)
-                await self._parts.enter_async_context(listener)
-
-            log.info(
-                "%s is routing on %s (%s)", self._config.name, self._device.name, self._offloads()
-            )
-            systemd.notify("READY=1")
-            await self._stop.wait()
-            systemd.notify("STOPPING=1")
-        if not interfaces.look_up(self._device.name):
-            raise SettingError(
-                ("local", "device"), "something else removed the device; start again"
-            )
-
-    async def _add_features(self, files: Files) -> None:
-        config = self._config
-        formation = await self._add_formation(config.formation) if config.formation else None
-        if isinstance(self._pipeline.local, TapPort):
-            self._add_gateway(self._pipeline.local)
-        if config.position:
-            self._add_position(config.position, files)
-        ritp = self._add_ritp(files.identity) if files.identity else None
-        limits = self._add_limits(ritp)
-        if ritp:
-            self._add_feeds(ritp, limits)
-            await self._add_messages(ritp)
-        control = ritp and ritp.control
-        names = Names(config, self._offer, self._parts)
-        if formation:
-            await names.on_board(formation, cast("Train | None", control))
-        elif config.role == "ground":
-            await names.on_ground(cast("Network", control), files.dns_key)
-
-    async def _add_formation(self, settings: Formation) -> FormationService:
-        self._offer.feeds["formation"] = feed = Feed(lambda: formation.directory())
-        formation = FormationService(settings, self._config.offloads, self._pipeline, feed.publish)
-        self._parts.callback(formation.close)
-        self._ports |= {"low": self._pipeline.low, "high": self._pipeline.high}
-        self._sockets += [cable.socket for cable in formation.cables.values()]
-        self._followers.append(formation.follow_interface)
-        self._offer.topics["formation"] = formation.describe
-        if port := settings.directory_port:
-            await self._parts.enter_async_context(offered(feed, port, *self._config.lan_side))
-        return formation
-
-    def _add_gateway(self, port: TapPort) -> None:
-        def tick() -> None:
-            alarm.set(monotonic() + ARP_TICK_S)
-            self._pipeline.tick()
-
-        groups = self._config.multicast
-        spans = [[span_of(group) for group in each] for each in (groups.formation, groups.train)]
-        self._pipeline.set_groups(Groups(*spans))
-        alarm = Alarm(tick)
-        self._parts.callback(alarm.cancel)
-        port.announce()
-        tick()
-
-    def _add_position(self, settings: Position, files: Files) -> None:
-        from trainrouterd.position.service import PositionService
-
-        position = PositionService(settings, files.lines)
-        self._parts.callback(position.close)
-        self._position = position.now
-        self._offer.topics["position"] = position.describe
-        self._offer.actions["position"] = position.take_report
-
-    def _add_ritp(self, identity: "Identity") -> "RitpService":
-        from trainrouterd.ritp.holding import HoldingTable
-        from trainrouterd.ritp.network import Network
-        from trainrouterd.ritp.service import RitpService
-        from trainrouterd.system.train_routes import TrainRoutes
-
-        table = HoldingTable(self._config.state_dir)
-        self._parts.callback(table.close)
-        self._parts.callback(in_background(table.keep_writing()).cancel)
-        routes = TrainRoutes(self._device.name, self._config.address)
-        self._parts.callback(routes.close)
-        ritp = RitpService(self._config, identity, self._pipeline, table, self._position)
-        self._parts.callback(ritp.close)
-        for medium in ritp.media:
-            self._parts.callback(medium.close)
-            self._ports[medium.name] = medium.port
-            self._sockets.append(medium.socket)
-            self._followers.append(medium.follow_interface)
-        self._offer.topics |= {"links": ritp.links, "classes": ritp.classes}
-        self._offer.queries["media"] = table.describe
-        if isinstance(ritp.control, Network):
-            self._offer.topics["routes"] = ritp.control.describe
-            ritp.control.trains.on_reach = routes.set
-        return ritp
-
-    def _add_limits(self, ritp: "RitpService | None") -> LimitService:
-        links = ritp.usable_rates if ritp else list
-        limits = LimitService(self._config, self._ports, self._pipeline.ranking, links)
-        self._parts.callback(limits.close)
-        self._offer.topics |= {"limits": limits.describe, "sensors": limits.table.describe}
-        self._offer.actions["sensors"] = limits.change_sensor
-        return limits
-
-    def _add_feeds(self, ritp: "RitpService", limits: LimitService) -> None:
-        config, parts = self._config, self._parts.enter_context(ExitStack())
-        if not config.formation:
-            from trainrouterd.crossing.unit import Unit
-
-            Unit(config, ritp.notes, limits, self._offer, parts)
-        elif config.areas:
-            from trainrouterd.crossing.service import add_to_train
-
-            add_to_train(config, ritp, self._position, self._offer, parts)
-
-    async def _add_messages(self, ritp: "RitpService") -> None:
-        from trainrouterd.messages.service import MessageService
-
-        messages = MessageService(self._config, ritp, self._parts.enter_context(ExitStack()))
-        await messages.start()
-        self._offer.calls |= {call.route: call for call in messages.calls}
-
-    def _follow_interfaces(self) -> None:
-        if not interfaces.look_up(self._device.name):
-            self._stop.set()
-        for follow in self._followers:
-            try:
-                follow()
-            except SettingError as error:  # at the start it is fatal; now the other ports go on
-                log.warning("%s: %s", ".".join(map(str, error.key)), error)
-
-    def _offloads(self) -> str:
-        if not self._device.offloading:
-            return "no offloads"
-        return "TCP and UDP offloads" if self._device.udp_offloading else "TCP offloads"
-
-    def _drops(self) -> list[dict[str, Any]]:
-        counts = self._pipeline.drops.read() | {
-            "local_queue_full": self._device.queue_drops(),
-            "socket_buffer_full": sum(socket.drops() for socket in self._sockets),
-        }
-        return [
-            {"reason": reason, "packets": packets, "meaning": MEANINGS[reason]}
-            for reason, packets in counts.items()
-        ]
+    assert shell.files.fleet_key
+    parts = shell.parts.enter_context(ExitStack())
+    SensornetService(shell.config, shell.files.fleet_key.encode(), shell.offer, parts)
+    return f"a {shell.config.role} on the sensor network"

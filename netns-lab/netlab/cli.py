@@ -144,6 +144,14 @@ def move(formation: str, at: float | None, speed: float) -> None:
     _lab().move(formation, at, speed)
 
 
+@main.command()
+@click.argument("one")
+@click.argument("other")
+def shunt(one: str, other: str) -> None:
+    """Swap two freight cars, and their trains' lists: lab shunt r5 r30"""
+    _lab().shunt(one, other)
+
+
 @main.command(hidden=True)
 @click.argument("name")
 @click.argument("link")

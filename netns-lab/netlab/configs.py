@@ -41,9 +41,11 @@ def write_all(folder: Path, scenario: Scenario) -> None:
 
 
 def merged(base: Settings, extra: Settings) -> Settings:
-    """False in place of a table takes the table out."""
+    """False in place of a table or a text takes it out."""
     removed = {
-        key for key, value in extra.items() if value is False and isinstance(base.get(key), dict)
+        key
+        for key, value in extra.items()
+        if value is False and isinstance(base.get(key), dict | str)
     }
     return {key: value for key, value in base.items() if key not in removed} | {
         key: merged(base[key], value)

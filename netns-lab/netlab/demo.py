@@ -89,7 +89,7 @@ def _flood(lab: Lab) -> None:
     held = flood.finish()
     _say(
         f"Offered {held.sent / held.seconds:.0f} packets/s against a limit of"
-        f" {limit['rate_per_s']:.0f}; delivered {held.received / held.seconds:.0f}"
+        f" {limit['limit_per_s']:.0f}; delivered {held.received / held.seconds:.0f}"
     )
     _say(f"Car b1's stream through the same port: {other.sent} sent, {other.lost} lost")
     _expect(held.received / held.seconds < 1.1 * limit["rate_per_s"], "the flood was not held")

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from netlab import configs, coverage, driving, hosts, radio
+from netlab import configs, coverage, driving, freight, hosts, radio
 from netlab.cables import cables, rewire
 from netlab.namespaces import LabError, Namespaces, daemon_folder, wait_for
 from netlab.scenario import GROUND_LAN, Conditions, Scenario, faults_in
@@ -27,6 +27,7 @@ class State(BaseModel):
     scenario: Scenario
     """With the couplings as they are now."""
     conditions: dict[str, Conditions]
+    lists: freight.Lists = {}
 
 
 class Lab(Namespaces):
@@ -56,7 +57,14 @@ class Lab(Namespaces):
                 if not link.bare:
                     radio.connect(self, name, link)
             configs.write_all(self.folder, scenario)
-            self.start_routers(*(r for r in scenario.routers if r not in scenario.bypassed))
+            if scenario.freight:
+                freight.build(self, scenario, scenario.freight)
+                self._marshal(scenario.freight.first_lists, Conditions())
+            last = self.state.lists.keys()  # a host's first round should find its relays running
+            self.start_routers(
+                *(r for r in scenario.routers if r not in {*scenario.bypassed, *last})
+            )
+            self.start_routers(*last)
             for name, formation in scenario.formations.items():
                 if formation.number:
                     self.number(f"{name}{formation.cars[0]}", formation.number)
@@ -112,7 +120,7 @@ class Lab(Namespaces):
         if not self.pid(router, router):
             raise LabError(f"the daemon of {router} has stopped:\n{self.log(router).read_text()}")
         try:
-            self.show(router, "drops")
+            self.show(router, "about")
         except UserError:
             return False
         return True
@@ -121,6 +129,8 @@ class Lab(Namespaces):
         """Wait until all cars have found each other, and each radio link is up and measured."""
         state = self.state
         wait_for(lambda: self._cars_agree(state), "the cars to find each other", START_LIMIT_S)
+        for host in state.lists:
+            wait_for(partial(self._has_collected, host), f"{host}'s cars", START_LIMIT_S)
         scenario, callers = state.scenario, set()
         for name, link in scenario.links.items():
             for far in link.far_ends:
@@ -129,6 +139,12 @@ class Lab(Namespaces):
                     callers.add(link.router)
         for router in sorted(callers) if callers and self.pid("ground", "ground") else ():
             self.run(f"{router}-pc", "ping", "-c", 1, "-w", 20, "-i", 0.2, f"{GROUND_LAN}.10")
+
+    def _has_collected(self, host: str) -> bool:
+        cars = self.show(host, "consist")["cars"]
+        return bool(cars) and all(
+            car["state"] == "heard" or not self.pid(car["relay"], car["relay"]) for car in cars
+        )
 
     def _should_work(self, state: State, name: str, far: str) -> bool:
         scenario, conditions = state.scenario, state.conditions[name]
@@ -224,7 +240,11 @@ class Lab(Namespaces):
     def link(self, name: str, *, restore: bool = False, **changes: object) -> Conditions:
         """Change some of a radio link's conditions, starting from the scenario's if `restore`."""
         state = self.state
-        if name not in state.conditions or state.scenario.links[name].bare:
+        if state.lists and changes.keys() - {"loss"}:
+            raise LabError(
+                f"a freight lab's one link is {freight.INTERFACE}, and takes only --loss"
+            )
+        if name not in state.conditions or (not state.lists and state.scenario.links[name].bare):
             radios = [name for name, link in state.scenario.links.items() if not link.bare]
             raise LabError(f"there is no radio link {name!r}; this lab has {radios or 'none'}")
         before = state.conditions[name]
@@ -235,8 +255,23 @@ class Lab(Namespaces):
             lines = [f"--{fault.key[0]}: {fault}" for fault in faults_in(error)]
             raise LabError("\n".join(lines)) from None
         self._save(state)
-        radio.change(self, name, state.scenario.links[name], before, after)
+        if state.lists:
+            self._marshal(state.lists, after)
+        else:
+            radio.change(self, name, state.scenario.links[name], before, after)
         return after
+
+    def shunt(self, one: str, other: str) -> None:
+        """Two freight cars, named by their relays, change places."""
+        state = self.state
+        self._marshal(freight.swapped(state.lists, one, other), state.conditions[freight.INTERFACE])
+
+    def _marshal(self, lists: freight.Lists, conditions: Conditions) -> None:
+        state = self.state
+        assert state.scenario.freight
+        state.lists, state.conditions[freight.INTERFACE] = lists, conditions
+        self._save(state)
+        freight.marshal(self, state.scenario.freight, lists, conditions.loss)
 
     def move(self, formation: str, at_m: float | None, speed_kmh: float = 0) -> None:
         """Set a formation going, from a post or from where it is. A negative speed is up."""
@@ -267,6 +302,8 @@ class Lab(Namespaces):
 
 
 def _usual(scenario: Scenario, link: str) -> Conditions:
+    if link not in scenario.links:
+        return Conditions()
     return Conditions(**scenario.links[link].model_dump(include=set(Conditions.model_fields)))
 
 

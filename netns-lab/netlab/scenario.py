@@ -1,6 +1,7 @@
 """A scenario file: formations, radio links, and settings for their routers. See docs/lab.md."""
 
 import re
+from itertools import count
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -111,6 +112,25 @@ class Terminal(Table):
     run: str | None = None
 
 
+class Freight(Table):
+    """Trains that stand side by side on one radio channel."""
+
+    trains: dict[HostName, Annotated[int, Field(ge=1, le=MAX_CARS)]]
+    """Each host's name, and its number of cars."""
+    range: Annotated[int, Field(ge=1, le=20)] = 4
+    sensors: list[int] = []
+
+    @property
+    def first_lists(self) -> dict[str, list[str]]:
+        numbers = count(1)
+        return {host: [f"r{next(numbers)}" for _ in range(n)] for host, n in self.trains.items()}
+
+    @property
+    def stations(self) -> list[str]:
+        relays = [relay for relays in self.first_lists.values() for relay in relays]
+        return [*relays, *(f"s{number}" for number in self.sensors), *self.trains]
+
+
 class Car(NamedTuple):
     formation: str
     number: int
@@ -142,6 +162,7 @@ class Scenario(Table):
     grounds: Annotated[int, Field(ge=1, le=4)] = 1
     office: HostName = "office"
     terminals: Annotated[dict[HostName, Terminal], Field(max_length=20)] = {}
+    freight: Freight | None = None
     seed: int = 1
     line: Line | None = None
     config: dict[str, dict[str, Any]] = {}
@@ -152,7 +173,8 @@ class Scenario(Table):
 
     @property
     def routers(self) -> list[str]:
-        return [car.router for car in self.cars] + list(self.fixed_lans)
+        stations = self.freight.stations if self.freight else []
+        return [car.router for car in self.cars] + list(self.fixed_lans) + stations
 
     @property
     def fixed_lans(self) -> dict[str, Lan]:
@@ -188,6 +210,8 @@ class Scenario(Table):
         cars = [car.router for car in self.cars]
         if len(set(cars)) != len(cars) or len(cars) > MAX_CARS:
             raise ValueError(f"a lab has up to {MAX_CARS} cars, each listed once")
+        if self.freight and (self.cars or self.links or len(self.routers) > 2 * MAX_CARS):
+            raise ValueError(f"freight: it needs a lab of its own, of up to {2 * MAX_CARS} hosts")
         if not self.routers:
             raise ValueError("a lab needs a router; add [formations], or [links]")
         for name, terminal in self.terminals.items():
@@ -207,7 +231,7 @@ class Scenario(Table):
                 )
             if (link.cells or link.fades) and not (self.line and link.router in cars):
                 raise ValueError(f"links.{name}: cells and fades need a car, and a [line]")
-        for name in self.config.keys() - {"all", "cars", *self.routers}:
+        for name in self.config.keys() - {"all", "cars", "hosts", *self.routers}:
             raise ValueError(f'config.{name}: name a router, "cars" or "all"')
         return self
 

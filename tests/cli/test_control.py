@@ -20,7 +20,9 @@ def folder(tmp_path, monkeypatch):
     """The example files, with the certificates that their comments ask for."""
     monkeypatch.chdir(tmp_path)
     assert control("cert ca .")[0] == 0
-    shutil.copy(CHECKOUT / "config" / "line.geojson", tmp_path)
+    for name in ("line.geojson", "consist.csv"):
+        shutil.copy(CHECKOUT / "config" / name, tmp_path)
+    (tmp_path / "fleet.key").write_text("0123456789abcdef")
     for example in EXAMPLES:
         shutil.copy(example, tmp_path)
         for line in re.findall(r"trainrouterctl (cert issue .*) FOLDER", example.read_text()):

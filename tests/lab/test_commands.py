@@ -48,7 +48,7 @@ def test_a_session_at_the_lab(name):
     lab("start", "b3")
     lab("uncouple", "b", "a")
 
-    shown = {"links": "wlan", "formation": "[*a 1]=[a 2]=[a 3]", "limits": "No limits", "drops": ""}
+    shown = {"links": "wlan", "formation": "[*a 1]=[a 2]=[a 3]", "limits": "No limit", "drops": ""}
     for topic, text in shown.items():
         assert text in lab("exec", "a1", "--", "trainrouterctl", "show", topic)
         json.loads(lab("exec", "a1", "--", "trainrouterctl", "show", topic, "--json"))

@@ -14,13 +14,10 @@ from aiohttp import web
 
 from trainrouterd.api import calls, openapi, pages
 from trainrouterd.api.offer import Offer
-from trainrouterd.config import models
-from trainrouterd.config.textfile import read_text
 from trainrouterd.config.values import SocketAddress
 from trainrouterd.errors import STATUSES, SettingError, UserError
 
 MAX_BODY_BYTES = 1 << 16
-MIN_TOKEN_CHARACTERS = 16
 LOOPBACK_NAMES = ("localhost", "127.0.0.1", "::1")
 HEADERS = {
     "Cache-Control": "no-store",
@@ -29,22 +26,6 @@ HEADERS = {
 }
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
-
-
-def read_token(settings: models.Http) -> str | None:
-    if not settings.token_file:
-        return None
-    try:
-        token = read_text(settings.token_file, most_mib=1).strip()
-    except UserError as error:
-        raise SettingError(("http", "token_file"), str(error)) from None
-    if len(token) < MIN_TOKEN_CHARACTERS or not (token.isascii() and token.isprintable()):
-        raise SettingError(
-            ("http", "token_file"),
-            f"a token is one line of {MIN_TOKEN_CHARACTERS} or more ASCII characters;"
-            " `openssl rand -hex 24` makes one",
-        )
-    return token
 
 
 def _refusal(status: int, message: str) -> web.Response:

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from trainrouterd.cli import messages
+from trainrouterd.cli.battery import battery
 from trainrouterd.cli.cert import cert
 from trainrouterd.cli.errors import reported
 from trainrouterd.cli.position import position
@@ -33,7 +34,7 @@ def main(context: click.Context, socket: Path) -> None:
     context.with_resource(reported())
 
 
-for command in (cert, position, show, train, sensor, trigger, *messages.COMMANDS):
+for command in (battery, cert, position, show, train, sensor, trigger, *messages.COMMANDS):
     main.add_command(command)
 
 
@@ -46,4 +47,9 @@ def check(file: Path) -> None:
 
     with loaded(file) as config:
         read_files(config)
-    click.echo(f"{file}: good, for {config.role} router {config.name} at {config.address}")
+        if config.sensornet and isinstance(config.sensornet.consist, Path):
+            from trainrouterd.sensornet import consist
+
+            consist.load(config.sensornet.consist)
+    where = f" at {config.address}" if config.is_router else ""
+    click.echo(f"{file}: good, for {config.role} {config.name}{where}")

@@ -17,4 +17,4 @@ def main(path: Path) -> None:
     """Run the router in the foreground, until SIGTERM."""
     logs.start()
     with reported(), loaded(path) as config:
-        daemon.run(config)
+        daemon.run(config, path)

@@ -25,12 +25,18 @@ TOPICS = (
     "feeds",
     "nearby",
     "drops",
+    "consist",
+    "readings",
+    "radio",
 )
 PAGE_ROWS = 200  # small, so that an export never holds the daemon's packets up
-CSV_COLUMNS = (
-    *("time", "peer", "medium", "rate_bps", "loss", "rate_in_bps", "loss_in", "datagrams"),
-    *("line", "post_m", "direction"),
-)
+CSV_COLUMNS = {
+    "media": (
+        *("time", "peer", "medium", "rate_bps", "loss", "rate_in_bps", "loss_in", "datagrams"),
+        *("line", "post_m", "direction"),
+    ),
+    "readings": ("time", "car", "relay", "name", "value"),
+}
 
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print JSON in place of a table."
@@ -41,15 +47,17 @@ json_option = click.option(
 @click.argument("topic", type=click.Choice(TOPICS))
 @json_option
 @click.option("--follow", is_flag=True, help="For formation: print it again at each change.")
-@click.option("--rows", type=click.IntRange(1, 1000), default=10, help="For media: of each link.")
-@click.option("--csv", "as_csv", is_flag=True, help="For media: export the whole table.")
+@click.option("--rows", type=click.IntRange(1, 1000), default=10, help="For media or readings.")
+@click.option(
+    "--csv", "as_csv", is_flag=True, help="For media or readings: export the whole table."
+)
 @click.pass_obj
 def show(socket: Path, topic: str, as_json: bool, follow: bool, rows: int, as_csv: bool) -> None:
     """Show what the daemon knows about a topic."""
     if as_csv:
-        if topic != "media" or as_json:
-            raise click.UsageError("--csv goes with `show media`, and not with --json")
-        _export(socket)
+        if topic not in CSV_COLUMNS or as_json:
+            raise click.UsageError("--csv goes with media or readings, and not with --json")
+        _export(socket, topic)
         return
     request = {"show": topic, "rows": rows}
     for result in answers(socket, {"follow": topic}) if follow else [ask(socket, request)]:
@@ -69,19 +77,19 @@ def set_and_show(socket: Path, topic: str, body: object) -> None:
     print_result(topic, ask(socket, {"set": topic, "to": body}), as_json=False)
 
 
-def _all_rows(socket: Path) -> Iterator[dict[str, Any]]:
+def _all_rows(socket: Path, topic: str) -> Iterator[dict[str, Any]]:
     before = sys.maxsize
-    while page := ask(socket, {"show": "media", "before": before, "rows": PAGE_ROWS}):
+    while page := ask(socket, {"show": topic, "before": before, "rows": PAGE_ROWS}):
         yield from page
         before = page[-1]["id"]
 
 
-def _export(socket: Path) -> None:
+def _export(socket: Path, topic: str) -> None:
     writer = csv.writer(sys.stdout)
-    writer.writerow(CSV_COLUMNS)
-    for row in _all_rows(socket):
+    writer.writerow(CSV_COLUMNS[topic])
+    for row in _all_rows(socket, topic):
         row["time"] = datetime.fromtimestamp(row["time"], UTC).isoformat(timespec="milliseconds")
-        writer.writerow(_as_text(row[column]) for column in CSV_COLUMNS)
+        writer.writerow(_as_text(row[column]) for column in CSV_COLUMNS[topic])
 
 
 def _as_text(cell: object) -> object:

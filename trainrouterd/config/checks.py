@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
-from trainrouterd.config import wayside_checks
+from trainrouterd.config import sensornet_checks, wayside_checks
 from trainrouterd.config.models import Config
 from trainrouterd.config.wording import suggestion
 from trainrouterd.errors import Key, SettingError
@@ -17,6 +17,16 @@ BLOCK_PREFIXES = range(16, 24)
 
 
 def check(config: Config) -> Faults:
+    yield from _router(config) if config.is_router else sensornet_checks.check(config)
+    if config.http and not (config.http.listen.address.is_loopback or config.http.token_file):
+        yield SettingError(("http", "listen"), "other hosts could reach it; add token_file")
+    if len(bytes(config.control_socket)) > MAX_SOCKET_PATH:
+        yield SettingError(
+            ("control_socket",), f"a socket's path has at most {MAX_SOCKET_PATH} bytes; shorten it"
+        )
+
+
+def _router(config: Config) -> Faults:
     yield from _car(config) if config.role == "car" else _fixed(config)
     yield from _places(config)
     yield from _local(config)
@@ -28,12 +38,8 @@ def check(config: Config) -> Faults:
     yield from wayside_checks.check(config)
     if config.position and config.position.max_offset > MAX_OFFSET_M:
         yield SettingError(("position", "max_offset"), f"the most is {MAX_OFFSET_M}m")
-    if config.http and not (config.http.listen.address.is_loopback or config.http.token_file):
-        yield SettingError(("http", "listen"), "other hosts could reach it; add token_file")
-    if len(bytes(config.control_socket)) > MAX_SOCKET_PATH:
-        yield SettingError(
-            ("control_socket",), f"a socket's path has at most {MAX_SOCKET_PATH} bytes; shorten it"
-        )
+    if config.sensornet:
+        yield SettingError(("sensornet",), "it is for a sensor, relay or host; run one beside this")
 
 
 def _car(config: Config) -> Faults:

@@ -19,7 +19,7 @@ def _as_list(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
 
-def _beside_config(value: object, info: ValidationInfo) -> Path:
+def beside_config(value: object, info: ValidationInfo) -> Path:
     if not isinstance(value, str) or not value or "\0" in value:
         raise ValueError("expected a path, in quotes")
     return Path(info.context or "") / value
@@ -30,7 +30,7 @@ def socket_address(parse: Callable[..., SocketAddress], usual_port: int) -> Plai
 
 
 OneOrMore = Annotated[list[T], BeforeValidator(_as_list)]
-File = Annotated[Path, PlainValidator(_beside_config)]
+File = Annotated[Path, PlainValidator(beside_config)]
 Name = Annotated[str, PlainValidator(values.name)]
 Interface = Annotated[str, PlainValidator(values.interface)]
 Address = Annotated[IPv4Address, PlainValidator(values.address)]
@@ -50,7 +50,7 @@ Text = Annotated[str, PlainValidator(values.text)]
 Real = Annotated[float, Field(allow_inf_nan=False)]
 Baud = Annotated[int, Field(ge=300, le=4_000_000)]
 Mtu = Annotated[int, Field(ge=576, le=9000)]
-Role = Literal["car", "wayside", "ground"]
+Role = Literal["car", "wayside", "ground", "sensor", "relay", "host"]
 
 
 class Table(BaseModel):

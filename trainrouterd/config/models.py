@@ -32,6 +32,7 @@ from trainrouterd.config.fields import (
     Text,
     socket_address,
 )
+from trainrouterd.config.sensornet import ROLES, Sensornet
 from trainrouterd.config.values import Amount, SocketAddress
 from trainrouterd.config.wayside import MAX_FEEDS, MAX_SENSORS, Area, Cab, Feed, Sensor
 
@@ -219,7 +220,12 @@ class Config(Table):
     messages: Messages = Messages()
     publishers: dict[Text, OneOrMore[Name]] = {}
     position: Position | None = None
+    sensornet: Sensornet | None = None
     http: Http | None = None
+
+    @property
+    def is_router(self) -> bool:
+        return self.role not in ROLES
 
     @property
     def address(self) -> IPv4Address:

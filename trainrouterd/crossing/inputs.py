@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 from collections.abc import Callable
 from contextlib import ExitStack, aclosing
 from pathlib import Path
@@ -91,8 +90,7 @@ async def _watch(sender: Sender, path: Path) -> None:
     """A file that cannot be read, or is being rewritten, leaves the trigger as it was."""
     while True:
         try:
-            with os.fdopen(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
-                word = values.plain(decode(file.read(64) or b"")).lower()
+            word = values.plain(decode(streams.read_value(path))).lower()
         except OSError as error:
             _report(sender, path, streams.reason_of(error))
         else:

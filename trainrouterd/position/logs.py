@@ -1,7 +1,5 @@
 """Recorded fixes: an NMEA log, or a CSV file as loggers and spreadsheets save it."""
 
-import csv
-import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -9,13 +7,12 @@ from datetime import UTC, date, datetime, time
 from pathlib import Path
 from typing import NamedTuple
 
+from trainrouterd.config.sheets import Sheet, find_sheet
 from trainrouterd.config.textfile import decode, read_bytes
-from trainrouterd.config.values import plain
 from trainrouterd.errors import UserError
 from trainrouterd.position.fixes import NO_DATE, Fix, NmeaReader, degrees
 
 MAX_MIB = 256
-MAX_TITLE_LINES = 20
 HEADINGS = {
     "time": ("timestamp", "datetime", "time", "utc", "timeutc", "日時", "時刻"),
     "date": ("date", "日付"),
@@ -40,9 +37,8 @@ def read_log(path: Path) -> Log:
         return _read_nmea(text)
     if "\0" in text:
         raise UserError(f"{path}: not text, or UTF-16 with no mark; save it as UTF-8")
-    for attempt in (text, decode(data, "cp932")):  # headings in Japanese may be Shift_JIS
-        if layout := _find_headings(attempt):
-            return Log(list(_read_rows(path, attempt, *layout)))
+    if sheet := find_sheet(data, HEADINGS, ("time", "latitude", "longitude")):
+        return Log(list(_read_rows(path, sheet)))
     raise UserError(
         f"{path}: neither NMEA, nor CSV with columns headed time, latitude and longitude;"
         " rename the columns"
@@ -60,38 +56,12 @@ def _read_nmea(text: str) -> Log:
     return Log([fix for fix in fixes if fix], unreadable)
 
 
-def _find_headings(text: str) -> tuple[int, str, dict[str, int]] | None:
-    """The number of the headings' line, the delimiter, and where each column is."""
-    for number, line in enumerate(text.split("\n", MAX_TITLE_LINES)[:MAX_TITLE_LINES], start=1):
-        for delimiter in ",;\t|":
-            cells = [re.sub(r"[\W_]", "", plain(cell).lower()) for cell in line.split(delimiter)]
-            columns = {
-                column: cells.index(found[0])
-                for column, names in HEADINGS.items()
-                if (found := [name for name in names if name in cells])
-            }
-            if {"time", "latitude", "longitude"} <= columns.keys():
-                return number, delimiter, columns
-    return None
-
-
-def _read_rows(
-    path: Path, text: str, headings: int, delimiter: str, columns: dict[str, int]
-) -> Iterator[Fix]:
-    lines = io.StringIO(text)
-    for _ in range(headings - 1):
-        next(lines)
-    rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        names = next(rows)
-        for row in rows:
-            if not "".join(row).strip() or row == names or row[0].startswith("#"):
-                continue
-            if "".join(row[len(names) :]).strip() or len(row) <= max(columns.values()):
-                raise ValueError(f"{len(row)} cells under {len(names)} headings; mend the row")
-            yield _fix({name: plain(row[at]).lstrip("'") for name, at in columns.items()})
-    except (ValueError, csv.Error) as error:
-        raise UserError(f"{path}:{headings - 1 + rows.line_num}: {error}") from None
+def _read_rows(path: Path, sheet: Sheet) -> Iterator[Fix]:
+    for line, cells in sheet.rows(path):
+        try:
+            yield _fix(cells)
+        except ValueError as error:
+            raise UserError(f"{path}:{line}: {error}") from None
 
 
 def _fix(cells: dict[str, str]) -> Fix:

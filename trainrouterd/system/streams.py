@@ -4,6 +4,10 @@ import asyncio
 import os
 from collections.abc import AsyncGenerator
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from serial import Serial
 
 MAX_LINE_BYTES = 1 << 16
 
@@ -24,16 +28,25 @@ def reason_of(error: OSError) -> str:
     return os.strerror(error.errno) if error.errno else str(error)
 
 
-async def from_serial(path: Path, baud: int) -> Chunks:
+def open_serial(path: Path, baud: int) -> "Serial":
     import serial
 
     try:
-        port = serial.Serial(str(path), baud, timeout=0)
+        return serial.Serial(str(path), baud, timeout=0)
     except ValueError as error:  # the device does not take that rate
         raise OSError(str(error)) from None
-    with port:
+
+
+async def from_serial(path: Path, baud: int) -> Chunks:
+    with open_serial(path, baud) as port:
         while True:
             yield await read(port.fileno())
+
+
+def read_value(path: Path) -> bytes:
+    """A small file such as a GPIO's. It never waits, even if the file is a pipe."""
+    with os.fdopen(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
+        return file.read(64) or b""
 
 
 async def read(fd: int) -> bytes:

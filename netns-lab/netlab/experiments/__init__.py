@@ -10,4 +10,5 @@ NAMES = (
     "fleet",
     "crossings",
     "messages",
+    "freight",
 )

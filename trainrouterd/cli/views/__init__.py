@@ -5,7 +5,7 @@ from typing import Any
 
 from rich.console import Console
 
-from trainrouterd.cli.views import messages, radios, trains, wayside
+from trainrouterd.cli.views import freight, messages, radios, trains, wayside
 from trainrouterd.cli.views.parts import View
 
 UNWRAPPED = 200
@@ -26,6 +26,10 @@ _VIEWS: dict[str, Callable[[Any], View]] = {
     "outbox": messages.show_outbox,
     "inbox": messages.show_inbox,
     "items": messages.show_items,
+    "consist": freight.show_consist,
+    "readings": freight.show_readings,
+    "radio": freight.show_radio,
+    "battery": freight.show_battery,
 }
 
 

@@ -15,6 +15,7 @@ NUMERIC = {
     *("Given up", "Limit", "MTU", "Packets", "Passed", "Post", "Received", "Relative", "Resent"),
     *("Sent", "Value"),
 }
+UNITS = ", s", ", mAh", ", J"
 WHOLE = {"Id": 16, "SHA-256": 64}  # they are there to be copied
 
 
@@ -23,7 +24,7 @@ def table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> Table:
     for heading in headings:
         table.add_column(
             heading,
-            justify="right" if heading in NUMERIC else "left",
+            justify="right" if heading in NUMERIC or heading.endswith(UNITS) else "left",
             overflow="fold",
             min_width=WHOLE.get(heading),
         )

@@ -1,0 +1,1 @@
+"""Sensor data relayed by radio along cars that have no through wiring."""

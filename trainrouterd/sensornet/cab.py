@@ -1,0 +1,153 @@
+"""The host's book of its train: it follows the list, keeps the readings, and draws the diagram."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+from trainrouterd.addressing import tag_of
+from trainrouterd.config.sensornet import Sensornet
+from trainrouterd.errors import UserError
+from trainrouterd.sensornet import consist
+from trainrouterd.sensornet.consist import Car
+from trainrouterd.sensornet.frames import MAX_AGE_S, Record
+from trainrouterd.sensornet.host import Host, Outcome
+from trainrouterd.sensornet.store import Reading, Store
+
+log = logging.getLogger(__name__)
+
+FILE_S, URL_S = 1.0, 15.0
+SAME_READING_S = 2.0
+
+
+@dataclass
+class Heard:
+    at: float = 0.0
+    silent: bool = False
+    via: Car | None = None
+    values: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+
+class Cab:
+    def __init__(self, settings: Sensornet, host: Host, store: Store) -> None:
+        assert settings.consist
+        self._settings, self._source, self._host = settings, settings.consist, host
+        self._store = store
+        self._cars: list[Car] = []
+        self._called: list[Car] = []  # the list as it stood when the round began
+        self._heard: dict[Car, Heard] = {}
+        self._fresh: dict[Car, set[str]] = {}
+        self._unsaved: list[Reading] = []
+        self._problem: str | None = None
+        self._last: Outcome | None = None
+        self._rounds = self._builds = 0
+        host.on_begin, host.on_record, host.on_end = self._begin, self._take, self._end
+        self._set_list(store.consist(consist.spell(self._source)))
+
+    async def follow_list(self, wake: Callable[[], None]) -> None:
+        """A list that cannot be had or read leaves the last one in force."""
+        while True:
+            try:
+                cars = await asyncio.to_thread(consist.load, self._source)
+            except UserError as error:
+                if self._problem != str(error):
+                    log.warning("%s", error)
+                self._problem = str(error)
+            else:
+                self._problem = None
+                if cars != self._cars:
+                    log.info("the list has %d cars", len(cars))
+                    self._store.keep_consist(consist.spell(self._source), cars)
+                    self._set_list(cars)
+                    wake()
+            await asyncio.sleep(FILE_S if isinstance(self._source, Path) else URL_S)
+
+    def _set_list(self, cars: list[Car]) -> None:
+        self._cars, self._heard = cars, {car: self._heard.get(car, Heard()) for car in cars}
+        self._host.listed = [tag_of(car.relay) if car.relay else 0 for car in cars]
+
+    def _begin(self) -> None:
+        self._called, self._fresh = self._cars, {}
+
+    def _take(self, record: Record) -> None:
+        car, via = self._called[record.place - 1], record.place - record.stride
+        if not (heard := self._heard.get(car)):
+            return
+        if heard.silent:
+            log.info("car %s answers", car.number)
+        heard.at, heard.silent = monotonic(), False
+        heard.via = self._called[via - 1] if 0 < via < record.place else None
+        value, before = float(f"{record.value:.7g}"), heard.values.get(record.name)
+        if record.name:
+            taken_at = self._host.began_at - record.age_s
+            gap_s = SAME_READING_S + heard.at - self._host.began_at
+            is_old = before and (abs(taken_at - before[1]) < gap_s or record.age_s == MAX_AGE_S)
+            if not (before and is_old and before[0] == value):
+                heard.values[record.name] = value, taken_at
+                when = round(time.time() - (monotonic() - taken_at), 1)
+                self._unsaved.append((when, car.number, car.relay, record.name, value))
+        names = self._fresh.setdefault(car, set())
+        names.add(record.name)
+        if len(names) == record.siblings and record.name:
+            heard.values = {name: heard.values[name] for name in sorted(names) if name}
+
+    def _end(self, outcome: Outcome) -> None:
+        self._last, self._rounds = outcome, self._rounds + 1
+        self._builds += outcome.built
+        for car in (self._called[place - 1] for place in outcome.missing):
+            if (heard := self._heard.get(car)) and not heard.silent:
+                log.warning("car %s does not answer; check relay %s", car.number, car.relay)
+                heard.silent = True
+        self.save()
+
+    def save(self) -> None:
+        if self._unsaved:
+            self._store.add(self._unsaved)
+            self._unsaved = []
+
+    def _route(self, car: Car) -> list[str]:
+        """The cars that relay for it, toward the host."""
+        route: list[str] = []
+        while (via := self._heard[car].via) in self._heard and via and via.number not in route:
+            route.append((car := via).number)
+        return route
+
+    def _alarms(self, heard: Heard) -> list[str]:
+        alarms = []
+        for name, (value, _) in heard.values.items():
+            if bounds := self._settings.alarms.get(name):
+                if bounds.above is not None and value > bounds.above:
+                    alarms.append(f"{name} > {bounds.above:g}")
+                if bounds.below is not None and value < bounds.below:
+                    alarms.append(f"{name} < {bounds.below:g}")
+        return alarms
+
+    def describe(self) -> dict[str, Any]:
+        now, cars = monotonic(), []
+        for order, (car, heard) in enumerate(self._heard.items(), start=1):
+            state = "silent" if heard.silent else "heard" if heard.at else "waiting"
+            cars.append(
+                {
+                    "order": order,
+                    "car": car.number,
+                    "relay": car.relay,
+                    "state": state if car.relay else "no relay",
+                    "age_s": round(now - heard.at, 1) if heard.at else None,
+                    "values": {name: value for name, (value, _) in heard.values.items()},
+                    "value_ages_s": {n: round(now - at) for n, (_, at) in heard.values.items()},
+                    "route": self._route(car) if heard.at else None,
+                    "alarms": self._alarms(heard),
+                }
+            )
+        return {
+            "source": consist.spell(self._source),
+            "problem": self._problem,
+            "rounds": self._rounds,
+            "builds": self._builds,
+            "round_s": self._last and round(self._last.seconds, 2),
+            "cars": cars,
+        }

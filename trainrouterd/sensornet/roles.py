@@ -1,0 +1,35 @@
+"""Puts a station of each role together, for the daemon and the simulation alike."""
+
+from random import Random
+
+from trainrouterd.sensornet import fast, stepwise
+from trainrouterd.sensornet.frames import Kind, Seal
+from trainrouterd.sensornet.host import Host
+from trainrouterd.sensornet.reports import Intake, Readings, Reporter
+from trainrouterd.sensornet.station import Part, Rest, Station, Timing
+
+GLANCE_CYCLES = 1.2
+
+
+def relay(seal: Seal, timing: Timing, readings: Readings) -> Station:
+    """It follows whichever procedure the host uses."""
+    glance_s = GLANCE_CYCLES * timing.cycle_s(timing.rounds.reach)
+    rest = Rest(timing.rounds.doze, glance_s, seal.own_id / 2**32)
+    parts: dict[Kind, Part] = {
+        Kind.BEAT: fast.Follower(timing, seal.own_id, rest, readings.records),
+        Kind.STEP: stepwise.Follower(timing, seal.own_id, rest, readings.records),
+        Kind.REPORT: Intake(seal.own_id, readings),
+    }
+    return Station(seal, timing, parts, rest)
+
+
+def host(seal: Seal, timing: Timing, chance: Random) -> tuple[Station, Host]:
+    part = Host(timing, seal.own_id, chance)
+    return Station(seal, timing, {part.leader.kind: part}, Rest()), part
+
+
+def sensor(
+    seal: Seal, timing: Timing, readings: Readings, relay_id: int, chance: Random
+) -> Station:
+    part = Reporter(timing, seal.own_id, relay_id, readings, chance)
+    return Station(seal, timing, dict.fromkeys(Kind, part), Rest())

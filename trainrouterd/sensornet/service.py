@@ -1,0 +1,145 @@
+"""Joins a station to its radio, its inputs, its store and the clock."""
+
+import asyncio
+import logging
+import re
+from contextlib import ExitStack
+from random import SystemRandom
+from time import monotonic
+from typing import Any
+
+from trainrouterd.addressing import tag_of
+from trainrouterd.api.offer import Offer
+from trainrouterd.config import values
+from trainrouterd.config.models import Config
+from trainrouterd.config.sensornet import reading_name
+from trainrouterd.config.textfile import decode
+from trainrouterd.errors import UserError
+from trainrouterd.sensornet import roles
+from trainrouterd.sensornet.cab import Cab
+from trainrouterd.sensornet.frames import Seal
+from trainrouterd.sensornet.radios import SerialRadio, UdpRadio
+from trainrouterd.sensornet.reports import Readings
+from trainrouterd.sensornet.station import Timing
+from trainrouterd.sensornet.store import Store
+from trainrouterd.system import streams, udp
+from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.tasks import in_background
+
+log = logging.getLogger(__name__)
+
+KEEP_S = 600.0
+MAX_ROWS = 1000
+REFUSALS = "forged", "replayed", "unknown_version", "malformed"
+
+
+class SensornetService:
+    def __init__(self, config: Config, key: bytes, offer: Offer, parts: ExitStack) -> None:
+        assert config.sensornet
+        self._settings = settings = config.sensornet
+        self._store = store = Store(config.state_dir)
+        parts.callback(store.close)
+        seal, timing = Seal(key, tag_of(config.name)), Timing(settings.radio, settings)
+        store.recall(seal)
+        parts.callback(store.keep, seal)
+        self._readings, self._unreadable = Readings(), 0
+        self._alarm, work = Alarm(self._tick), [self._keep_counters()]
+        parts.callback(self._alarm.cancel)
+        if config.role == "host":
+            self._station, host = roles.host(seal, timing, SystemRandom())
+            cab = Cab(settings, host, store)
+            parts.callback(cab.save)
+            work.append(cab.follow_list(self._follow))
+            offer.topics["consist"], offer.queries["readings"] = cab.describe, self._stored
+        else:
+            self._station = (
+                roles.sensor(seal, timing, self._readings, tag_of(settings.relay), SystemRandom())
+                if settings.relay
+                else roles.relay(seal, timing, self._readings)
+            )
+            work.append(self._read_files())
+            offer.actions["readings"] = self._take_request
+            if settings.udp:
+                parts.enter_context(
+                    udp.receiving(*settings.udp, ("sensornet", "udp"), self._take_text)
+                )
+        self._radio = (SerialRadio if settings.radio.serial else UdpRadio)(
+            settings.radio, self._hear
+        )
+        self._listening = True
+        parts.callback(self._radio.close)
+        for each in work:
+            parts.callback(in_background(each).cancel)
+        offer.topics["radio"] = self._describe
+        self._follow()
+
+    def _hear(self, frame: bytes) -> None:
+        self._station.hear(frame, monotonic())
+        self._follow()
+
+    def _tick(self) -> None:
+        if frame := self._station.tick(monotonic()):
+            self._store.reserve(self._station.seal)
+            self._radio.send(frame)
+        self._follow()
+
+    def _follow(self) -> None:
+        if self._listening != self._station.listening:
+            self._listening = self._station.listening
+            self._radio.set_listening(self._listening)
+        self._alarm.set(self._station.deadline)
+
+    async def _keep_counters(self) -> None:
+        while True:
+            await asyncio.sleep(KEEP_S)
+            self._store.keep(self._station.seal)
+
+    def _take(self, name: object, value: object) -> None:
+        self._readings.take(reading_name(name), values.reading(value), monotonic())
+        self._follow()
+
+    def _take_text(self, data: bytes, address: str) -> None:
+        for line in filter(None, map(values.plain, decode(data).splitlines())):
+            try:
+                name, value = re.split(r" ?[=:] ?| ", line, maxsplit=1)
+                self._take(name, value)
+            except ValueError:
+                self._unreadable += 1
+
+    def _take_request(self, body: object) -> dict[str, Any]:
+        if not isinstance(body, dict) or not body:
+            raise UserError('send names and numbers, as in {"axle_temp": 41.5}')
+        for name, value in body.items():
+            try:
+                self._take(name, value)
+            except ValueError as error:
+                raise UserError(f"{name[:40]!r}: {error}") from None
+        return self._describe()
+
+    async def _read_files(self) -> None:
+        while self._settings.files:
+            for name, path in self._settings.files.items():
+                try:
+                    self._take(name, decode(await asyncio.to_thread(streams.read_value, path)))
+                except (OSError, ValueError) as error:
+                    self._unreadable += 1
+                    log.warning("no reading from %s: %s", path, error)
+            await asyncio.sleep(self._settings.period / 2)
+
+    async def _stored(self, request: dict[str, Any]) -> list[dict[str, Any]]:
+        before, rows = request.get("before", 1 << 62), request.get("rows", 10)
+        if not all(type(each) is int and 0 < each < 1 << 63 for each in (before, rows)):
+            raise UserError("before and rows are whole numbers above zero")
+        return self._store.readings(before, min(rows, MAX_ROWS))
+
+    def _describe(self) -> dict[str, Any]:
+        station = self._station
+        return {
+            "listening": station.listening,
+            "problem": self._radio.problem,
+            "frames": {key: station.counts[key] for key in ("sent", "received", "over_duty")}
+            | {key: station.seal.refused[key] for key in REFUSALS}
+            | {"damaged": self._radio.damaged},
+            "values": {name: value for name, (value, _) in self._readings.values.items()},
+            "unreadable": self._unreadable,
+        }

@@ -27,5 +27,6 @@ async def _start_station(shell: Shell) -> str:
 
     assert shell.files.fleet_key
     parts = shell.parts.enter_context(ExitStack())
-    SensornetService(shell.config, shell.files.fleet_key.encode(), shell.offer, parts)
+    station = SensornetService(shell.config, shell.files.fleet_key.encode(), shell.offer, parts)
+    shell.on_reload("sensornet", station.follow_settings)
     return f"a {shell.config.role} on the sensor network"

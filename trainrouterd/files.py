@@ -1,11 +1,12 @@
-"""Reads the files that a config names. `check` and the daemon both come through here.
+"""Reads the files that a config names. `check`, a start and a reload all come through here.
 
 A feature's libraries are imported only if it is configured: most cars have no radio or receiver.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from trainrouterd import errors
 from trainrouterd.config.models import Config
@@ -13,42 +14,84 @@ from trainrouterd.config.textfile import read_text
 from trainrouterd.errors import SettingError, UserError
 
 if TYPE_CHECKING:
+    from ssl import SSLContext
+
     from dns.tsig import Key
 
     from trainrouterd.position.line import Line
     from trainrouterd.trust.certificates import Identity
 
 MIN_SECRET_CHARACTERS = 16
+RENEWABLE = "identity", "token", "tls"
 
 
 @dataclass
 class Files:
     identity: "Identity | None" = None
-    lines: "list[Line]" = field(default_factory=list)
     token: str | None = None
+    tls: "SSLContext | None" = None
+    lines: "list[Line]" = field(default_factory=list)
     fleet_key: str | None = None
     dns_key: "Key | None" = None
 
 
-def read_files(config: Config) -> Files:
-    files = Files()
+def read_files(config: Config, *, only: tuple[str, ...] | None = None) -> Files:
+    return Files(**{name: read() for name, read in _readers(config) if not only or name in only})
+
+
+def faults_in_files(config: Config) -> Iterator[SettingError]:
+    """For `check`. It also refuses what would not stop the daemon, but would leave it useless."""
+    for name, read in _readers(config):
+        try:
+            found = read()
+        except SettingError as fault:
+            yield fault
+        else:
+            if name == "identity":
+                ends = found.expiries()
+                yield from (SettingError(("trust", e.key), str(e)) for e in ends if e.days < 0)
+    if config.sensornet and isinstance(config.sensornet.consist, Path):
+        from trainrouterd.sensornet import consist
+
+        try:
+            consist.load(config.sensornet.consist)
+        except UserError as error:
+            yield SettingError(("sensornet", "consist"), str(error))
+
+
+def _readers(config: Config) -> Iterator[tuple[str, Callable[[], Any]]]:
     if config.trust:
         from trainrouterd.trust.certificates import load_identity
 
-        files.identity = load_identity(config)
-    if config.position:
+        yield "identity", lambda: load_identity(config)
+    if position := config.position:
         from trainrouterd.position.line import load_lines
 
-        files.lines = load_lines(config.position.lines)
-    if config.http and config.http.token_file:
-        files.token = _read_secret(("http", "token_file"), config.http.token_file)
-    if config.sensornet:
-        files.fleet_key = _read_secret(("sensornet", "key_file"), config.sensornet.key_file)
-    if config.dns and config.dns.publish:
+        yield "lines", lambda: load_lines(position.lines)
+    if config.http and (token_file := config.http.token_file):
+        yield "token", lambda: _read_secret(("http", "token_file"), token_file)
+    if config.http and (certificate := config.http.certificate) and (key := config.http.key):
+        yield "tls", lambda: _read_tls(certificate, key)
+    if sensornet := config.sensornet:
+        yield "fleet_key", lambda: _read_secret(("sensornet", "key_file"), sensornet.key_file)
+    if config.dns and (publish := config.dns.publish):
         from trainrouterd.ground.publish import read_key
 
-        files.dns_key = read_key(config.dns.publish)
-    return files
+        yield "dns_key", lambda: read_key(publish)
+
+
+def _read_tls(certificate: Path, key: Path) -> "SSLContext":
+    import ssl
+
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(certificate, key, password="")
+    except OSError as error:
+        raise SettingError(
+            ("http", "certificate"),
+            f"cannot use it and its key: {error.strerror}; both must be PEM, with no password",
+        ) from None
+    return context
 
 
 def _read_secret(key: errors.Key, path: Path) -> str:

@@ -8,9 +8,12 @@ from ipaddress import IPv4Network
 from time import monotonic
 from typing import TYPE_CHECKING, Any, cast
 
+from trainrouterd import doctor
+from trainrouterd.api.capture import Captures
 from trainrouterd.api.feed import Feed, offered
 from trainrouterd.config.models import Config, Formation, Position
 from trainrouterd.errors import Key, SettingError
+from trainrouterd.explain import Explainer
 from trainrouterd.fastpath.core import Drops, Groups, LocalPort, Pipeline, Port, TapPort
 from trainrouterd.fastpath.reasons import MEANINGS
 from trainrouterd.fastpath.tables import span_of
@@ -75,6 +78,8 @@ class Router:
         self._followers: list[Callable[[], None]] = []
         self._position: Callable[[], tracker.Position | None] = lambda: None
         self._offer.topics |= {"links": list, "drops": self._drops}
+        self._offer.streams["capture"] = Captures(self._ports, config.port_names).serve
+        self._offer.topics["doctor"] = lambda: doctor.examine(config, shell.files, local)
 
     async def start(self) -> str:
         await self._add_features(self._shell.files)
@@ -99,7 +104,9 @@ class Router:
             self._add_feeds(ritp, limits)
             await self._add_messages(ritp)
         control = ritp and ritp.control
-        names = Names(config, self._offer, self._parts)
+        explainer = Explainer(config, self._pipeline, formation, ritp, limits)
+        self._offer.queries["explain"] = explainer.explain
+        names = Names(config, self._offer, self._parts, self._shell.on_reload)
         if formation:
             await names.on_board(formation, cast("Train | None", control))
         elif config.role == "ground":
@@ -122,9 +129,12 @@ class Router:
             alarm.set(monotonic() + ARP_TICK_S)
             self._pipeline.tick()
 
-        groups = self._config.multicast
-        spans = [[span_of(group) for group in each] for each in (groups.formation, groups.train)]
-        self._pipeline.set_groups(Groups(*spans))
+        def set_groups() -> None:
+            groups = self._config.multicast.formation, self._config.multicast.train
+            self._pipeline.set_groups(Groups(*([span_of(g) for g in each] for each in groups)))
+
+        set_groups()
+        self._shell.on_reload("multicast", set_groups)
         alarm = Alarm(tick)
         self._parts.callback(alarm.cancel)
         port.announce()
@@ -152,6 +162,10 @@ class Router:
         self._parts.callback(routes.close)
         ritp = RitpService(self._config, identity, self._pipeline, table, self._position)
         self._parts.callback(ritp.close)
+        files, on_reload = self._shell.files, self._shell.on_reload
+        on_reload("classes", ritp.follow_classes)
+        on_reload("media sections blocks", ritp.follow_settings)
+        on_reload("identity", lambda: ritp.take_identity(files.identity or identity))
         for medium in ritp.media:
             self._parts.callback(medium.close)
             self._ports[medium.name] = medium.port
@@ -168,7 +182,11 @@ class Router:
         links = ritp.usable_rates if ritp else list
         limits = LimitService(self._config, self._ports, self._pipeline.ranking, links)
         self._parts.callback(limits.close)
-        self._offer.topics |= {"limits": limits.describe, "sensors": limits.table.describe}
+        self._offer.topics |= {
+            "limits": limits.describe,
+            "sensors": lambda: limits.table.describe(),
+        }
+        self._shell.on_reload("limits ports sensors post line", limits.follow_settings)
         self._offer.actions["sensors"] = limits.change_sensor
         return limits
 
@@ -177,17 +195,21 @@ class Router:
         if not config.formation:
             from trainrouterd.crossing.unit import Unit
 
-            Unit(config, ritp.notes, limits, self._offer, parts)
+            unit = Unit(config, ritp.notes, limits, self._offer, parts)
+            self._shell.on_reload("feeds", unit.follow_settings)
         elif config.areas:
             from trainrouterd.crossing.service import add_to_train
 
-            add_to_train(config, ritp, self._position, self._offer, parts)
+            on_board = add_to_train(config, ritp, self._position, self._offer, parts)
+            self._shell.on_reload("cab", lambda: on_board.set(config.cab))
 
     async def _add_messages(self, ritp: "RitpService") -> None:
         from trainrouterd.messages.service import MessageService
 
         messages = MessageService(self._config, ritp, self._parts.enter_context(ExitStack()))
         await messages.start()
+        self._shell.on_reload("messages", messages.follow_settings)
+        self._offer.topics["messages"] = messages.outbox.counts
         self._offer.calls |= {call.route: call for call in messages.calls}
 
     def _follow_interfaces(self) -> None:

@@ -92,4 +92,4 @@ def _flood(lab: Lab) -> None:
         f" {limit['limit_per_s']:.0f}; delivered {held.received / held.seconds:.0f}"
     )
     _say(f"Car b1's stream through the same port: {other.sent} sent, {other.lost} lost")
-    _expect(held.received / held.seconds < 1.1 * limit["rate_per_s"], "the flood was not held")
+    _expect(held.received / held.seconds < 1.1 * limit["limit_per_s"], "the flood was not held")

@@ -2,12 +2,14 @@
 
 import shlex
 import signal
+import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from time import monotonic
 from typing import Any
 
+import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from netlab import configs, coverage, driving, freight, hosts, radio
@@ -92,6 +94,15 @@ class Lab(Namespaces):
 
     def tell(self, router: str, topic: str, /, **body: object) -> Any:
         return ask(self.folder / f"{router}.sock", {"set": topic, "to": body})
+
+    def configure(self, router: str, **changes: object) -> None:
+        """Merge settings into a router's file."""
+        settings = tomllib.loads((self.folder / f"{router}.toml").read_text())
+        self.write(f"{router}.toml", tomli_w.dumps(configs.merged(settings, changes)))
+
+    def reload(self, router: str, **changes: object) -> Any:
+        self.configure(router, **changes)
+        return ask(self.folder / f"{router}.sock", {"do": "reload"})
 
     def number(self, router: str, number: str | None, formation: str | None = None) -> None:
         self.tell(router, "trains", number=number, formation=formation)

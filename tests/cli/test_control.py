@@ -1,13 +1,23 @@
+import json
 import re
 import shutil
+import tomllib
 
+import jsonschema
 import pytest
 from click.testing import CliRunner
 
 from tests.packets import CHECKOUT
+from trainrouterd.cli import reference
 from trainrouterd.cli.control import main
 
 EXAMPLES = sorted((CHECKOUT / "config").glob("*.toml"))
+ROLES = "car", "radio-car", "wayside", "ground", "sensor", "relay", "host"
+IN_DOCS = {
+    f"{page.name}-{number}": text
+    for page in [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
+    for number, text in enumerate(re.findall(r"```toml\n(.*?)```", page.read_text(), re.DOTALL))
+}
 
 
 def control(line):
@@ -36,6 +46,69 @@ def test_each_example_passes(folder, example):
     assert (code, output.split(",")[0]) == (0, f"{example.name}: good")
 
 
+@pytest.mark.parametrize("box", ["a1", "a2", "ground"])
+def test_one_file_serves_the_fleet(folder, box):
+    shutil.copytree(CHECKOUT / "config" / "fleet", folder, dirs_exist_ok=True)
+    assert control(f"check {box}.toml")[0] == 0
+
+
+@pytest.mark.parametrize("text", IN_DOCS.values(), ids=IN_DOCS)
+def test_each_config_in_the_docs_passes(folder, text):
+    """One that opens with `# Added to config/FILE` is laid over that example."""
+    shutil.copy(CHECKOUT / "config" / "fleet" / "fleet.toml", folder)
+    base = re.match(r"# Added to config/(\S+)", text)
+    (folder / "shown.toml").write_text((f'include = "{base[1]}"\n' if base else "") + text)
+    code, output = control("check shown.toml")
+    assert code == 0, output
+
+
+@pytest.mark.parametrize("role", ROLES)
+def test_init_writes_a_short_file_that_passes(folder, role):
+    assert control(f"init {role} -o new.toml")[0] == 0
+    for line in re.findall(r"(cert issue .*) FOLDER", (folder / "new.toml").read_text()):
+        control(f"{line} .")
+    code, output = control("check new.toml")
+    assert code == 0, output
+    assert len(re.findall(r"^[^#\n]", (folder / "new.toml").read_text(), re.MULTILINE)) <= 13
+    assert "File exists" in control(f"init {role} -o new.toml")[1]
+
+
+def test_the_schema_takes_every_example_and_finds_a_slip():
+    schema = json.loads(control("schema")[1])
+    for path in [*EXAMPLES, *(CHECKOUT / "config" / "fleet").glob("*.toml")]:
+        jsonschema.validate(tomllib.loads(path.read_text()), schema)
+    with pytest.raises(jsonschema.ValidationError, match="hihg"):
+        jsonschema.validate({"formation": {"hihg": "eth1"}}, schema)
+
+
+def test_the_published_schema_and_reference_are_the_models():
+    assert (CHECKOUT / "config" / "schema.json").read_text() == control("schema")[1]
+    assert (CHECKOUT / "docs" / "keys.md").read_text() == reference.markdown()
+    assert "|  |\n" not in reference.markdown(), "a key has no docstring"
+
+
+def test_check_reports_every_error_at_once(folder):
+    path = folder / "radio-car.toml"
+    text = path.read_text().replace("a1.key", "lost.key").replace("car = 1", "car = 1\nhihg = 1")
+    path.write_text(text + '[[limits]]\nport = "wlna"\nrate = "5 pps"\n[classes.x]\ndscp = "EFF"\n')
+    output = control(f"check {path}")[1]
+    for expected in ("hihg", "lost.key", "wlna", "EFF"):
+        assert expected in output
+
+
+def test_check_warns_of_a_certificate_that_ends_soon(folder):
+    control("cert issue a1 --role car --formation a --ca . --days 5 --out soon")
+    shutil.copytree(folder / "soon", folder, dirs_exist_ok=True)
+    code, output = control("check radio-car.toml")
+    assert (code, "warning: trust.certificate: it expires on" in output) == (0, True)
+
+
+@pytest.mark.parametrize("shell", ["bash", "zsh", "fish"])
+def test_completion_and_version(shell):
+    assert "_TRAINROUTERCTL_COMPLETE" in control(f"completion {shell}")[1]
+    assert re.search(r"version \d+\.\d+", control("--version")[1])
+
+
 @pytest.mark.parametrize(
     ("old", "new", "expected"),
     [
@@ -44,7 +117,7 @@ def test_each_example_passes(folder, example):
         ("a1.key", "ground.key", r"toml:17: trust.key: this is not the certificate's key"),
         ("a1.key", "a1.crt", r"trust.key: .* not an unencrypted PEM key"),
         ('"ca.crt"', '"other/ca.crt"', r"trust.certificate: the CA in trust.ca did not issue it"),
-        ('"ca.crt"', '"none.crt"', r"trust.ca: cannot read .*none.crt: No such file"),
+        ('"ca.crt"', '"none.crt"', r"trust.ca: .*none.crt: cannot read it: No such file"),
     ],
 )
 def test_check_reads_the_certificates(folder, old, new, expected):

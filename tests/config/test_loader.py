@@ -84,7 +84,6 @@ LIMIT = '[[limits]]\nport = "low"\nrate = "5 pps"\n'
         (CAR + "[classes.x]\n[classes.y]\ndscp = 1", "9: classes.y", "put it last"),
         (CAR + '[media.lte]\nconnect = "ground.example"', "9: media.lte.connect", "IP address"),
         (CAR + '[media.lte]\nconnect = "192.0.2.1"', "8: media.lte.interface", "add it"),
-        (CAR + '[media.lte]\nconnect = "192.0.2.1"', "1: trust", "add [trust]"),
         (CAR + '[ritp]\nroutes = "10.20.0.0/16"', "9: ritp.routes", "is on board"),
         (CAR + '[local]\nkind = "tap"', "8: local.bridge", "name it"),
         (CAR + '[multicast]\ntrain = "239.1.1.1"', "8: multicast", 'local.kind = "tap"'),

@@ -65,20 +65,10 @@ def test_without_privilege_it_says_so(lab):
     assert "run as root" in failed_start(lab, "a1", "setpriv", "--bounding-set=-all")
 
 
-def test_it_tells_systemd_and_needs_only_the_capabilities_in_the_unit(lab):
-    lab.stop("a1", "a1")
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
-        manager.bind(path := str(lab.folder / "notify"))
-        manager.settimeout(30)
-        wrapper = (
-            "env",
-            f"NOTIFY_SOCKET={path}",
-            "setpriv",
-            "--bounding-set=-all,+net_admin,+net_bind_service",
-        )
-        daemon = daemon_folder() / "trainrouterd", "--config", lab.folder / "a1.toml"
-        lab.start("a1", "a1", *wrapper, *daemon)
-        assert manager.recv(100) == b"READY=1"
+def test_a_start_after_sigkill_copes_with_what_was_left(lab):
+    lab.kill("a1")
+    assert (lab.folder / "a1.sock").exists()
+    lab.start_routers("a1")
     wait_for(lambda: pings(lab, "office", GENERAL), "traffic")
 
 

@@ -31,7 +31,7 @@ def test_lists_as_people_save_them(text, encoding):
         ("order,car,relay\n", "it lists 0 cars"),
         ("<html>", "neither JSON, nor CSV"),
         ('[{"car": "x"}]', 'entry 1 has no "relay"'),
-        pytest.param("[" * 100_000, "not JSON", id="deep"),
+        pytest.param("[" * 100_000, "nested too deeply", id="deep"),
     ],
 )
 def test_a_fault_is_named(text, cause):

@@ -7,18 +7,22 @@ refused, and so is a host name that a stranger's DNS could have pointed here.
 
 import hmac
 import json
+import re
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
+from ssl import SSLContext
+from typing import Any, Protocol
 
 from aiohttp import web
 
-from trainrouterd.api import calls, openapi, pages
+from trainrouterd.api import calls, metrics, openapi, pages
 from trainrouterd.api.offer import Offer
 from trainrouterd.config.values import SocketAddress
 from trainrouterd.errors import STATUSES, SettingError, UserError
 
 MAX_BODY_BYTES = 1 << 16
-LOOPBACK_NAMES = ("localhost", "127.0.0.1", "::1")
+LOOPBACK_NAMES = ("localhost", "127.0.0.1", "[::1]")
+METRICS = "text/plain; version=0.0.4; charset=utf-8"
 HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
@@ -26,6 +30,29 @@ HEADERS = {
 }
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+
+class Secrets(Protocol):
+    """They are looked up for each use, since a reload may renew them."""
+
+    token: str | None
+    tls: SSLContext | None
+
+
+def _is_local(request: web.Request, where: SocketAddress) -> bool:
+    site, host = request.headers.get("Sec-Fetch-Site", "none"), request.host.lower()
+    names = (*LOOPBACK_NAMES, str(where).rpartition(":")[0])
+    is_ours = re.sub(r":\d+$", "", host) in names
+    return is_ours and "Origin" not in request.headers and site in ("none", "same-origin")
+
+
+def _tls(secrets: Secrets) -> SSLContext | None:
+    def use_the_newest(connection: Any, name: object, context: object) -> None:
+        connection.context = secrets.tls
+
+    if secrets.tls:
+        secrets.tls.sni_callback = use_the_newest
+    return secrets.tls
 
 
 def _refusal(status: int, message: str) -> web.Response:
@@ -51,22 +78,19 @@ def _route_of(call: calls.Call) -> web.RouteDef:
 
 
 @asynccontextmanager
-async def serving(where: SocketAddress, token: str | None, offer: Offer) -> AsyncIterator[None]:
+async def serving(where: SocketAddress, secrets: Secrets, offer: Offer) -> AsyncIterator[None]:
     """Each topic is a GET route, and each action a POST route."""
-    public = pages.routes(offer.pages)
+    public = pages.routes(["status", *offer.pages])
 
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         if any(request.match_info.handler is route.handler for route in public):
             return await handler(request)
-        if token:
+        if token := secrets.token:
             given = request.headers.get("Authorization", "").encode(errors="replace")
             if not hmac.compare_digest(given, f"Bearer {token}".encode()):
                 return _refusal(401, "send the header Authorization: Bearer TOKEN")
-        elif "Origin" in request.headers or request.url.host not in (
-            *LOOPBACK_NAMES,
-            str(where.address),
-        ):
+        elif not _is_local(request, where):
             return _refusal(403, "without a token, only programs on this machine may ask")
         try:
             return await handler(request)
@@ -85,6 +109,15 @@ async def serving(where: SocketAddress, token: str | None, offer: Offer) -> Asyn
             return _refusal(400, "the body must be JSON")
         return web.json_response(offer.actions[request.path.rpartition("/")[2]](body))
 
+    async def query(request: web.Request) -> web.Response:
+        given = {
+            k: int(v) if re.fullmatch(r"[0-9]{1,19}", v) else v for k, v in request.query.items()
+        }
+        return web.json_response(await offer.queries[request.path.rpartition("/")[2]](given))
+
+    async def scrape(request: web.Request) -> web.Response:
+        return web.Response(body=await metrics.scrape(offer), headers={"Content-Type": METRICS})
+
     async def describe(request: web.Request) -> web.Response:
         return web.json_response(openapi.describe(offer))
 
@@ -95,7 +128,8 @@ async def serving(where: SocketAddress, token: str | None, offer: Offer) -> Asyn
     app.on_response_prepare.append(add_headers)
     app.add_routes([*public, *offer.routes])
     app.add_routes(map(_route_of, offer.calls.values()))
-    app.add_routes([web.get("/v1/openapi.json", describe)])
+    app.add_routes([web.get("/v1/openapi.json", describe), web.get("/metrics", scrape)])
+    app.add_routes(web.get(f"/v1/{name}", query) for name in offer.queries)
     app.add_routes(web.get(f"/v1/{name}", get) for name in offer.topics)
     app.add_routes(web.post(f"/v1/{name}", post) for name in offer.actions)
     runner = web.AppRunner(app, access_log=None, auto_decompress=False, shutdown_timeout=1)
@@ -103,7 +137,7 @@ async def serving(where: SocketAddress, token: str | None, offer: Offer) -> Asyn
     try:
         try:
             host = None if where.address.is_unspecified else str(where.address)
-            await web.TCPSite(runner, host, where.port).start()
+            await web.TCPSite(runner, host, where.port, ssl_context=_tls(secrets)).start()
         except OSError:
             raise SettingError(
                 ("http", "listen"), f"cannot listen on {where}; is the address ours, and free?"

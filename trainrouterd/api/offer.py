@@ -19,6 +19,9 @@ class Offer:
     feeds: dict[str, Feed] = field(default_factory=dict)
     actions: dict[str, Callable[[object], object]] = field(default_factory=dict)
     """Each takes a request's JSON and returns its topic, or raises `UserError`."""
+    orders: dict[str, Callable[[], Awaitable[object]]] = field(default_factory=dict)
+    """Only the control socket takes these, and the streams."""
+    streams: dict[str, Callable[..., Awaitable[None]]] = field(default_factory=dict)
     calls: dict[str, Call] = field(default_factory=dict)
     """By route."""
     routes: "list[RouteDef]" = field(default_factory=list)

@@ -18,7 +18,7 @@ ERROR = {"type": "object", "properties": {"error": {"type": "string"}}, "require
 def describe(offer: Offer) -> Schema:
     paths: dict[str, Schema] = defaultdict(dict)
     schemas: Schema = {"Error": ERROR}
-    for topic in offer.topics:
+    for topic in (*offer.topics, *offer.queries):
         paths[f"/v1/{topic}"]["get"] = _operation(f"Show {topic}", {"content": _json({})})
     for topic in offer.actions:
         paths[f"/v1/{topic}"]["post"] = _operation(f"Change {topic}", {"content": _json({})}) | {

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, closing, suppress
 from functools import partial
 from pathlib import Path
@@ -61,29 +61,32 @@ async def _serve(offer: Offer, reader: asyncio.StreamReader, writer: asyncio.Str
             request = json.loads(await asyncio.wait_for(reader.readline(), PATIENCE_S))
         except (ValueError, RecursionError):
             request = None
-        match request:
-            case {"follow": str(topic)} if topic in offer.feeds:
-                await offer.feeds[topic].serve(reader, writer)
-            case _:
-                try:
-                    result = await _result(offer, request, reader)
-                except UserError as error:
-                    await write(
-                        line({"error": str(error), "status": STATUSES.get(type(error), 422)})
-                    )
-                    return
-                if isinstance(result, Download):
-                    with result.file:
-                        await write(line({"result": as_json(result.about), "size": result.size}))
-                        await result.send(write)
-                else:
-                    await write(line({"result": as_json(result)}))
+        try:
+            match request:
+                case {"follow": str(topic)} if topic in offer.feeds:
+                    await offer.feeds[topic].serve(reader, writer)
+                case {"follow": str(topic)} if topic in offer.streams:
+                    await offer.streams[topic](request, write, lambda: not reader.at_eof())
+                case _:
+                    await _answer(await _result(offer, request, reader), write)
+        except UserError as error:
+            await write(line({"error": str(error), "status": STATUSES.get(type(error), 422)}))
+
+
+async def _answer(result: object, write: Callable[[bytes], Awaitable[None]]) -> None:
+    if not isinstance(result, Download):
+        return await write(line({"result": as_json(result)}))
+    with result.file:
+        await write(line({"result": as_json(result.about), "size": result.size}))
+        return await result.send(write)
 
 
 async def _result(offer: Offer, request: object, reader: asyncio.StreamReader) -> object:
     match request:
         case {"call": str(route), "with": dict(options), **rest} if route in offer.calls:
             return await offer.calls[route].make(options, rest.get("size"), reader.read)
+        case {"do": str(order)} if order in offer.orders:
+            return await offer.orders[order]()
         case {"call": str(), "with": dict()}:
             raise NotFoundError("this router has no such call; messages need one with media")
         case {"show": str(topic)} if topic in offer.topics:
@@ -98,5 +101,5 @@ async def _result(offer: Offer, request: object, reader: asyncio.StreamReader) -
         case {"set": str(topic)} if topic not in offer.actions:
             raise UserError(f"this router has no {topic!r} to set; its config does not ask for it")
         case {"follow": str()}:
-            raise UserError("only a car's formation can be followed")
+            raise UserError("this router has no such thing to follow")
     raise UserError('a request is one short line of JSON, such as {"show": "drops"}')

@@ -47,3 +47,14 @@ def issue(
         raise click.UsageError("give --formation for a car, and only for a car")
     for path in authority.issue(ca_folder, Holder(name, role, formation), days, out or ca_folder):
         click.echo(f"wrote {path}")
+
+
+@cert.command()
+@click.argument("which", metavar="NAME|FILE")
+@click.option("--ca", "ca_folder", type=FOLDER, required=True, help="The CA's folder.")
+def revoke(which: str, ca_folder: Path) -> None:
+    """Add a certificate to ca.crl. Copy that beside each router's ca.crt, and reload."""
+    from trainrouterd.trust import authority
+
+    path = Path(which) if Path(which).is_file() else ca_folder / f"{which}.crt"
+    click.echo(f"wrote {authority.revoke(ca_folder, path)}")

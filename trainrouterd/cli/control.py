@@ -4,10 +4,12 @@ from pathlib import Path
 
 import click
 
-from trainrouterd.cli import messages
+from trainrouterd.cli import messages, operate
 from trainrouterd.cli.battery import battery
+from trainrouterd.cli.capture import capture
 from trainrouterd.cli.cert import cert
 from trainrouterd.cli.errors import reported
+from trainrouterd.cli.init import init
 from trainrouterd.cli.position import position
 from trainrouterd.cli.show import show
 from trainrouterd.cli.train import train
@@ -29,27 +31,21 @@ from trainrouterd.config import DEFAULT_SOCKET
 @click.version_option(package_name="trainrouterd")
 @click.pass_context
 def main(context: click.Context, socket: Path) -> None:
-    """Check settings, make certificates, and see what a running trainrouterd is doing."""
+    """Set trainrouterd up, change it while it runs, and see what it is doing."""
     context.obj = socket
     context.with_resource(reported())
 
 
-for command in (battery, cert, position, show, train, sensor, trigger, *messages.COMMANDS):
+for command in (battery, cert, position, show, train, sensor, trigger, init, capture):
+    main.add_command(command)
+for command in (*messages.COMMANDS, *operate.COMMANDS):
     main.add_command(command)
 
 
 @main.command()
-@click.argument("file", type=Path)
-def check(file: Path) -> None:
-    """Check a config file and the files that it names."""
-    from trainrouterd.config.loader import loaded
-    from trainrouterd.files import read_files
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion(shell: str) -> None:
+    """Print the script that completes commands in a shell."""
+    from click.shell_completion import shell_complete
 
-    with loaded(file) as config:
-        read_files(config)
-        if config.sensornet and isinstance(config.sensornet.consist, Path):
-            from trainrouterd.sensornet import consist
-
-            consist.load(config.sensornet.consist)
-    where = f" at {config.address}" if config.is_router else ""
-    click.echo(f"{file}: good, for {config.role} {config.name}{where}")
+    shell_complete(main, {}, "trainrouterctl", "_TRAINROUTERCTL_COMPLETE", f"{shell}_source")

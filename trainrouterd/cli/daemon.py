@@ -1,5 +1,6 @@
 """`trainrouterd`."""
 
+import signal
 from pathlib import Path
 
 import click
@@ -15,6 +16,7 @@ from trainrouterd.system import logs
 @click.version_option(package_name="trainrouterd")
 def main(path: Path) -> None:
     """Run the router in the foreground, until SIGTERM."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
     logs.start()
     with reported(), loaded(path) as config:
         daemon.run(config, path)

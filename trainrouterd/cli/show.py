@@ -3,7 +3,9 @@
 import csv
 import json
 import sys
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ import click
 from trainrouterd.api.client import answers, ask
 
 TOPICS = (
+    "about",
     "links",
     "media",
     "classes",
@@ -25,10 +28,12 @@ TOPICS = (
     "feeds",
     "nearby",
     "drops",
+    "messages",
     "consist",
     "readings",
     "radio",
 )
+WATCH_S = 1.0
 PAGE_ROWS = 200  # small, so that an export never holds the daemon's packets up
 CSV_COLUMNS = {
     "media": (
@@ -47,12 +52,15 @@ json_option = click.option(
 @click.argument("topic", type=click.Choice(TOPICS))
 @json_option
 @click.option("--follow", is_flag=True, help="For formation: print it again at each change.")
+@click.option("--watch", is_flag=True, help="Print it again every second.")
 @click.option("--rows", type=click.IntRange(1, 1000), default=10, help="For media or readings.")
 @click.option(
     "--csv", "as_csv", is_flag=True, help="For media or readings: export the whole table."
 )
 @click.pass_obj
-def show(socket: Path, topic: str, as_json: bool, follow: bool, rows: int, as_csv: bool) -> None:
+def show(
+    socket: Path, topic: str, as_json: bool, follow: bool, watch: bool, rows: int, as_csv: bool
+) -> None:
     """Show what the daemon knows about a topic."""
     if as_csv:
         if topic not in CSV_COLUMNS or as_json:
@@ -60,8 +68,20 @@ def show(socket: Path, topic: str, as_json: bool, follow: bool, rows: int, as_cs
         _export(socket, topic)
         return
     request = {"show": topic, "rows": rows}
-    for result in answers(socket, {"follow": topic}) if follow else [ask(socket, request)]:
-        print_result(topic, result, as_json, indent=None if follow else 2)
+    if not (follow or watch):
+        print_result(topic, ask(socket, request), as_json)
+        return
+    with suppress(KeyboardInterrupt):
+        for result in answers(socket, {"follow": topic}) if follow else _watched(socket, request):
+            if watch and not as_json:
+                click.clear()
+            print_result(topic, result, as_json, indent=None)
+
+
+def _watched(socket: Path, request: dict[str, Any]) -> Iterator[Any]:
+    while True:
+        yield ask(socket, request)
+        time.sleep(WATCH_S)
 
 
 def print_result(topic: str, result: object, as_json: bool, indent: int | None = 2) -> None:

@@ -20,6 +20,8 @@ def check(config: Config) -> Faults:
     yield from _router(config) if config.is_router else sensornet_checks.check(config)
     if config.http and not (config.http.listen.address.is_loopback or config.http.token_file):
         yield SettingError(("http", "listen"), "other hosts could reach it; add token_file")
+    if config.http and bool(config.http.certificate) != bool(config.http.key):
+        yield SettingError(("http",), "TLS needs both certificate and key")
     if len(bytes(config.control_socket)) > MAX_SOCKET_PATH:
         yield SettingError(
             ("control_socket",), f"a socket's path has at most {MAX_SOCKET_PATH} bytes; shorten it"
@@ -34,6 +36,7 @@ def _router(config: Config) -> Faults:
     yield from _media(config)
     yield from _sections(config)
     yield from _names(config)
+    yield from _overlaps(config)
     yield from _classes(config)
     yield from wayside_checks.check(config)
     if config.position and config.position.max_offset > MAX_OFFSET_M:
@@ -159,10 +162,6 @@ def _taken(key: Key, interface: str, owner: Key) -> SettingError:
 
 
 def _media(config: Config) -> Faults:
-    if config.media and not config.trust:
-        yield SettingError(
-            ("trust",), "media are always sealed; add [trust] with ca, certificate and key"
-        )
     for name, medium in config.media.items():
         if name in ("local", "low", "high"):
             yield SettingError(("media", name), f'"{name}" is the name of a port; choose another')
@@ -217,6 +216,21 @@ def _names(config: Config) -> Faults:
         if name.lower() in seen:
             yield SettingError(("hosts", name), "DNS ignores case, so it is given twice")
         seen.add(name.lower())
+
+
+def _overlaps(config: Config) -> Faults:
+    pools = config.pool.networks if config.pool else []
+    for earlier, network in pairwise(sorted(pools)):
+        if network.overlaps(earlier):
+            yield SettingError(("pool", "networks"), f"{network} overlaps {earlier}; remove one")
+    for_trains = {f"{name}'s block": block for name, block in config.blocks.items()}
+    for_trains |= {f"the pool {network}": network for network in pools}
+    for key, networks in (("routes", config.ritp.routes), ("serves", config.ritp.serves)):
+        for index, network in enumerate(networks):
+            if network in networks[:index]:
+                yield SettingError(("ritp", key, index), f"{network} is given twice; remove one")
+            for owner in (owner for owner, taken in for_trains.items() if network.subnet_of(taken)):
+                yield SettingError(("ritp", key, index), f"{network} overlaps {owner}; remove it")
 
 
 def _classes(config: Config) -> Faults:

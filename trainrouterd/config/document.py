@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from trainrouterd.config.textfile import UNREADABLE, read_text
+from trainrouterd.config.textfile import UNREADABLE, read_text, refuse_deep
 from trainrouterd.errors import Key, SettingError, UserError
 
 MAX_STATEMENT_LINES = 200  # past this we stop looking for lines; the errors are still reported
@@ -41,9 +41,10 @@ class Document:
         )
 
     def _parse(self) -> dict[str, Any]:
+        refuse_deep(self._text, self.path)
         try:
             return tomllib.loads(self._text)
-        except RecursionError:
+        except RecursionError:  # odd quoting can hide the depth
             raise UserError(f"{self.path}: nested too deeply; is this the right file?") from None
         except ValueError as error:
             lines = self._text.rstrip("\n").split("\n")

@@ -1,29 +1,83 @@
-"""The one way in for a config file. `check` and the daemon both come through here."""
+"""The one way in for a config file. `check`, a start and a reload all come through here."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from pathlib import Path
+from typing import Any
 
 from pydantic import ValidationError
 
 from trainrouterd.config.checks import check
-from trainrouterd.config.document import Document
+from trainrouterd.config.layers import Data, Layers
 from trainrouterd.config.models import Config
 from trainrouterd.config.wording import explain
-from trainrouterd.errors import SettingError
+from trainrouterd.errors import Key, SettingError
+
+MAX_PASSES = 6
+
+Check = Callable[[Config], Iterable[SettingError]]
+
+
+def load(path: Path, further: Check = lambda config: ()) -> tuple[Config, Layers]:
+    """One error lists every fault: in values, between settings, and what `further` finds.
+
+    Keys with bad values are left out, so that the rest can still be checked.
+    """
+    layers = Layers(path)
+    data, faults, left_out = _with_usual_trust(deepcopy(layers.data)), [], []
+    for attempt in range(MAX_PASSES):
+        try:
+            config = Config.model_validate(data, context=path.absolute().parent)
+        except ValidationError as error:
+            found = list(explain(error))
+            faults += found * (not attempt)
+            left_out += [_leave_out(data, fault.key) for fault in found]
+            continue
+        later = [*check(config), *further(config)]
+        faults += [fault for fault in later if not _may_follow(fault, left_out)]
+        if not faults:
+            return config, layers
+        break
+    raise layers.error(faults)
 
 
 @contextmanager
 def loaded(path: Path) -> Iterator[Config]:
-    """The checked settings. A `SettingError` raised while they are in use gains file and line."""
-    document = Document(path)
-    try:
-        config = Config.model_validate(document.data, context=path.absolute().parent)
-    except ValidationError as error:
-        raise document.error(list(explain(error))) from None
-    if faults := list(check(config)):
-        raise document.error(faults)
+    """A `SettingError` raised while the settings are in use gains its file and line."""
+    config, layers = load(path)
     try:
         yield config
     except SettingError as fault:
-        raise document.error([fault]) from None
+        raise layers.error([fault]) from None
+
+
+def _with_usual_trust(data: Data) -> Data:
+    name, trust = data.get("name"), data.get("trust", {} if data.get("media") else None)
+    if isinstance(trust, dict) and isinstance(name, str):
+        data["trust"] = {"ca": "ca.crt", "certificate": f"{name}.crt", "key": f"{name}.key"} | trust
+    return data
+
+
+def _leave_out(data: Data, key: Key) -> Key:
+    """The key goes, or else the nearest table or list round it."""
+    value: Any = data
+    holder, path = data, key[:0]
+    for depth, part in enumerate(key, start=1):
+        if isinstance(value, dict) and part in value:
+            holder, path, value = value, key[:depth], value[part]
+        elif isinstance(value, list) and isinstance(part, int) and part < len(value):
+            value = value[part]
+        else:
+            break
+    if path:
+        del holder[str(path[-1])]
+    return path
+
+
+def _may_follow(fault: SettingError, left_out: list[Key]) -> bool:
+    words = set(str(fault).replace('"', " ").replace("[", " ").replace("]", " ").split())
+    return any(
+        path and (path[:2] == fault.key[: min(2, len(path))] or path[-1] in words)
+        for path in left_out
+    )

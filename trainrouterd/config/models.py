@@ -1,10 +1,10 @@
-"""The settings, table by table. docs/configuration.md explains each one."""
+"""The settings, table by table. The docstrings become docs/keys.md and the JSON Schema."""
 
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field, PlainValidator
+from pydantic import ConfigDict, Field, PlainValidator
 
 from trainrouterd.addressing import MAX_RELATIVE, Plan
 from trainrouterd.config import DEFAULT_SOCKET, railway, values
@@ -44,27 +44,43 @@ HTTP = SocketAddress(IPv4Address("127.0.0.1"), 4783)
 
 class Local(Table):
     kind: Literal["tun", "tap"] = "tun"
+    """Only a car can have a TAP. See [TUN or TAP](formations.md#tun-or-tap)."""
     bridge: Interface | None = None
+    """The bridge that a TAP joins"""
     device: Interface = "train0"
+    """The device that the daemon makes"""
     mtu: Mtu = 1500
+    """The LAN's MTU"""
     address: Address | None = None
+    """This router's address on its LAN. Required, but not in a car."""
 
 
 class Offloads(Table):
     local: bool = True
+    """Checksum and segmentation offloads on the TUN or TAP"""
     udp_segment: bool = True
+    """Send a run of datagrams in one call"""
     udp_gro: bool = True
+    """Receive a run of datagrams in one call"""
 
 
 class Formation(Table):
     name: Name
+    """Unique in the fleet"""
     car: Annotated[int, Field(ge=1, le=255)]
+    """1 to 255, unique in the formation"""
     low: Interface | None = None
+    """The inter-car interface toward the formation's low end"""
     high: Interface | None = None
+    """And toward its high end"""
     port: Port = 4781
+    """The inter-car UDP port, the same in every car"""
     directory_port: Port | None = None
+    """A TCP port on which terminals can [follow the train](formations.md#the-train-directory)"""
     first_byte: Annotated[int, Field(ge=1, le=223)] = Plan().first_byte
+    """Of the [address plan](formations.md#addresses), the same in every car"""
     offset: Annotated[int, Field(ge=MAX_RELATIVE, le=255 - MAX_RELATIVE)] = Plan().offset
+    """Likewise; 63 to 192"""
 
     @property
     def plan(self) -> Plan:
@@ -73,34 +89,62 @@ class Formation(Table):
 
 class Multicast(Table):
     formation: OneOrMore[Group] = []
+    """Groups or ranges that reach every car of this formation"""
     train: OneOrMore[Group] = []
+    """Those that reach every car of the train"""
 
 
 class Trust(Table):
     ca: File
+    """It may hold several certificates, so that a fleet can move to a new CA"""
     certificate: File
+    """This router's"""
     key: File
+    """Its private key"""
+    revoked: File | None = None
+    """The CA's revocation list; `ca.crl` beside `ca`, if there is one"""
 
 
 class Ritp(Table):
     mtu: Mtu = 1400
+    """The largest packet that this router sends by RITP; use one value everywhere. Sealing adds 80
+    bytes over IPv4 and 100 over IPv6, and 8 more between relays.
+    """
     routes: OneOrMore[Network] = []
+    """The networks that this router's LAN reaches by RITP. Set it in every car that is to reach the
+    ground. Wayside and ground routers add the trains' blocks by themselves.
+    """
     serves: OneOrMore[Network] = []
+    """The networks behind this router. Required at a wayside; on the ground, everything."""
     selection: Literal["guarded", "plain"] = "guarded"
+    """In a car. See [Choosing links](radios.md#choosing-links)."""
 
 
 class Medium(Table):
     interface: Interface | None = None
+    """The socket is bound to it. Required in a car."""
     connect: Annotated[dict[str | None, SocketAddress], PlainValidator(values.callees)] = {}
-    """By the router's name, or under None if any router may answer."""
+    """To call: a socket address, or a table of them by router name, as in `{ w1 = "192.0.2.1" }`"""
     listen: Annotated[SocketAddress, PlainValidator(values.listening_address)] | None = None
+    """To listen: a port, or a socket address"""
     metered: bool = False
+    """For a caller: bytes cost money"""
     cost: Annotated[float, Field(ge=0, le=1e9)] | None = None
+    """For a caller: the price of a megabyte; 0, or 1 if metered. The cheaper wins a tie."""
     probe_budget: Annotated[float, PlainValidator(values.bit_rate)] | None = None
+    """A rate for [idle probing](radios.md#probing) of each link, both ways together. A caller's is
+    `"256 kbit/s"`, or `"80 MB/month"` if metered. A listener's is an upper limit.
+    """
     shape: Shape | None = None
+    """For a caller: a rate, or `"measured"`, to [keep the queue here](radios.md#queues)"""
     shape_back: Shape | None = None
+    """The same for what the other end sends, if it differs"""
     up: Command | None = None
+    """In a car: a command, as a list of words, run as the medium's sections near. It has 30 s, and
+    is repeated if it fails.
+    """
     down: Command | None = None
+    """Likewise, once they have ended"""
 
     @property
     def price(self) -> float:
@@ -109,26 +153,44 @@ class Medium(Table):
 
 class Section(Table):
     name: Text
+    """For the log"""
     router: Name
+    """The wayside router"""
     medium: Name
+    """The medium that reaches it"""
     start: Post
+    """The lower post"""
     end: Post
+    """The higher post"""
     line: Text | None = None
+    """The line's name; every line if left out"""
 
 
 class TrafficClass(Table):
     mode: Literal["switch", "duplicate"] = "switch"
+    """See [Classes](radios.md#classes)."""
     prefer: Literal["rate", "loss", "cost"] = "rate"
+    """For switch mode"""
     priority: Annotated[int, Field(ge=0, le=7)] = 4
+    """0 to 7; the lowest goes first"""
     resend: bool = False
+    """Resend until it is confirmed"""
     lifetime: Duration | None = None
+    """From 1 ms to 5 min; `"5s"` if resent"""
     dscp: OneOrMore[Annotated[int, PlainValidator(values.dscp)]] = []
+    """0 to 63, or a name such as `"EF"`, `"AF31"` or `"CS6"`"""
     protocol: OneOrMore[Annotated[int, PlainValidator(values.protocol)]] = []
+    """A number, or tcp, udp, icmp, udplite, dccp, sctp, gre or esp"""
     source: OneOrMore[Network] = []
+    """Networks, as the sending router's LAN knows them"""
     destination: OneOrMore[Network] = []
+    """Likewise"""
     port: OneOrMore[PortRange] = []
+    """Either port, so that one class serves both ways. A range is as `"5000-5010"`."""
     source_port: OneOrMore[PortRange] = []
+    """Ports or ranges"""
     destination_port: OneOrMore[PortRange] = []
+    """Likewise"""
 
     @property
     def matches_everything(self) -> bool:
@@ -137,91 +199,166 @@ class TrafficClass(Table):
 
 class Limit(Table):
     port: OneOrMore[Name]
+    """`"local"`, `"low"`, `"high"`, or a medium's name"""
     source: Network = IPv4Network("0.0.0.0/0")
+    """A network, as this router's LAN knows it. The narrowest that covers an address applies."""
     rate: Annotated[Amount, PlainValidator(values.rate)]
+    """For each address in `source`. Bits count the whole IP packet."""
     burst: Annotated[Amount, PlainValidator(values.amount)] | None = None
+    """An amount, in the rate's kind of unit; 0.1 s of it, and at least 2 packets"""
 
 
 class Capacity(Table):
     capacity: Annotated[Amount | Literal["measured"], PlainValidator(values.capacity)]
+    """A rate, or `"measured"` for a medium"""
     burst: Annotated[Amount, PlainValidator(values.amount)] | None = None
+    """An amount; 0.3 s of the capacity, and at least 6 packets"""
 
 
 class Tracking(Table):
     coast: Duration = 60.0
+    """How long to carry on from speed alone"""
     odometer_coast: Duration = 600.0
+    """How long to carry on while odometer readings arrive"""
     max_offset: Annotated[float, PlainValidator(railway.length)] = 50.0
+    """How far from the line a fix may be, up to 200 m"""
     max_speed: Annotated[float, PlainValidator(railway.speed)] = 400 / 3.6
+    """No train here is faster"""
 
 
 class Position(Tracking):
     lines: OneOrMore[File]
+    """GeoJSON files, one for each line"""
     gpsd: Annotated[SocketAddress, socket_address(values.socket_address, 2947)] | None = None
+    """gpsd's socket address; the port is 2947 if left out"""
     udp: Annotated[SocketAddress, socket_address(values.listening_address, 10110)] | None = None
+    """A port or socket address (port 10110) for NMEA. Anyone who reaches it can send fixes."""
     serial: File | None = None
+    """A serial port with NMEA"""
     baud: Baud = 9600
+    """Its rate"""
 
 
 class Http(Table):
     listen: Annotated[SocketAddress, socket_address(values.listening_address, HTTP.port)] = HTTP
+    """A port, or a socket address"""
     token_file: File | None = None
+    """Holds a secret of 16 or more characters. Required, unless on loopback."""
+    certificate: File | None = None
+    """For TLS: a PEM certificate that browsers trust for this box's name"""
+    key: File | None = None
+    """Its private key"""
 
 
 class Pool(Table):
     networks: OneOrMore[Network]
+    """Where leases come from"""
     prefix: Annotated[int, Field(ge=16, le=23)] = 22
+    """The size of a lease, 16 to 23"""
 
 
 class Publish(Table):
     server: NameServer
+    """Its socket address"""
     key_name: Domain
+    """The name of its HMAC-SHA256 TSIG key"""
     key_file: File
+    """Holds the secret, in Base64"""
 
 
 class Dns(Table):
     zone: Domain
+    """Such as `"trains.example"`"""
     ttl: Duration = 1.0
+    """Of the names in it"""
     serve: bool = True
+    """Answer on port 53 of this router's address"""
     forward: OneOrMore[NameServer] = []
+    """In a car: name servers for all other names, tried in order"""
     publish: Publish | None = None
+    """On the ground: a name server to keep up to date."""
 
 
 class Messages(Table):
     quota: Annotated[float, PlainValidator(values.size)] = 4e9
+    """For the outbox, the inbox and published items together"""
     cache: Annotated[float, PlainValidator(values.size)] = 256e6
+    """For copies of items"""
 
 
 class Config(Table):
+    # A reload replaces its tables in place, so that every part sees the new ones.
+    model_config = ConfigDict(frozen=False)
+
     name: Name
+    """This box's, as in its certificate"""
     role: Role
+    """The last three are for [freight trains](freight.md)."""
     control_socket: File = DEFAULT_SOCKET
+    """Where `trainrouterctl` finds the daemon"""
     state_dir: File = Path("/var/lib/trainrouterd")
+    """Where all that is stored is kept"""
     local: Local = Local()
+    """The port toward the LAN."""
     offloads: Offloads = Offloads()
+    """Each is used if the kernel has it. Rule one out when a driver misbehaves."""
     formation: Formation | None = None
+    """Required in a car."""
     multicast: Multicast = Multicast()
+    """For a TAP port. Where both keys cover a group, the narrower range decides."""
     trust: Trust | None = None
+    """PEM files, for a router with media. Left out, they are `ca.crt`, `NAME.crt` and `NAME.key`.
+    """
     ritp: Ritp = Ritp()
+    """What goes by radio."""
     media: Annotated[dict[Name, Medium], Field(max_length=MAX_MEDIA)] = {}
+    """Up to 8. A medium calls or listens, and a car's always call. Two may share an interface."""
     classes: Annotated[dict[Name, TrafficClass], Field(max_length=MAX_CLASSES)] = {}
+    """Up to 127. The first in the file that matches decides: every key given must have a value that
+    fits. Later fragments keep the class of their first.
+    """
     sections: list[Section] = []
+    """In a car with a position: where each wayside router's radio reaches. A link that is in no
+    section is taken to reach everywhere.
+    """
     blocks: dict[Name, Network] = {}
+    """Not in a car. `FORMATION = "100.64.0.0/22"` pins [a block](names.md#blocks), from /16 to /23.
+    A reload only adds one.
+    """
     pool: Pool | None = None
+    """On the ground. Without it, only formations in `[blocks]` are admitted."""
     hosts: Annotated[dict[HostName, Address], Field(max_length=MAX_HOSTS)] = {}
+    """In a car. `NAME = "10.64.1.10"` names a host. Up to 500, the same in every car."""
     dns: Dns | None = None
+    """In a car or on the ground. See [Trains by name](names.md)."""
     limits: list[Limit] = []
+    """A token bucket for each source address, on an outgoing port. See [Limits](limits.md)."""
     ports: dict[Name, Capacity] = {}
+    """An outgoing port whose [capacity is shared](limits.md#sharing-a-capacity) by priority."""
     post: Post | None = None
+    """Where a wayside or ground router stands"""
     line: Text | None = None
+    """And on which line"""
     sensors: Annotated[dict[Name, Sensor], Field(max_length=MAX_SENSORS)] = {}
+    """Up to 4,096 sources that have [a rank](limits.md#ranks)."""
     feeds: Annotated[dict[Name, Feed], Field(max_length=MAX_FEEDS)] = {}
+    """Up to 64 [feeds to trains](crossings.md), each named after its sensor."""
     areas: list[Area] = []
+    """In a car with a position: where it asks for feeds. A reload cannot add the first."""
     cab: Cab = Cab()
+    """In a car: what is done with feeds."""
     messages: Messages = Messages()
+    """Room for [messages and items](messages.md)."""
     publishers: dict[Text, OneOrMore[Name]] = {}
+    """On the ground. `"timetable/*" = ["ground", "a"]` says which routers or formations may publish
+    such items; the longest pattern decides. Else only this router may.
+    """
     position: Position | None = None
+    """In a car. See [Position](position.md)."""
     sensornet: Sensornet | None = None
+    """For a sensor, relay or host. See [Freight trains](freight.md)."""
     http: Http | None = None
+    """With this table, the daemon serves [the API](commands.md#http), metrics and its pages."""
 
     @property
     def is_router(self) -> bool:

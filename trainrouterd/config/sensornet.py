@@ -50,10 +50,15 @@ ReadingName = Annotated[str, PlainValidator(reading_name)]
 
 class Air(Table):
     rate: Annotated[float, PlainValidator(values.bit_rate)] = 250e3
+    """On the air"""
     frame: Annotated[int, Field(ge=76, le=250)] = 80
+    """The most bytes in a frame, 76 to 250"""
     processing: Duration = 0.02
+    """From a frame's end until its receiver can answer"""
     burst: Duration = 0.4
+    """The longest that a frame may last"""
     duty: Duration = 360.0
+    """The most airtime in any hour"""
 
     def airtime_s(self, size: int) -> float:
         return 8 * (PREAMBLE_BYTES + size) / self.rate
@@ -61,32 +66,51 @@ class Air(Table):
 
 class Radio(Air):
     interface: Interface | None = None
+    """To broadcast by UDP"""
     port: Port = 4784
+    """Its UDP port"""
     serial: File | None = None
+    """Or a transparent modem's serial port"""
     baud: Baud = 115200
+    """Its rate"""
     sleep_pin: Literal["dtr", "rts"] | None = None
+    """The line that keeps the modem awake"""
 
 
 class Rounds(Table):
     period: Duration = 60.0
+    """Between rounds, up to 1 h. Files are read twice as often."""
     procedure: Literal["fast", "stepwise"] = "fast"
+    """The host's. See [Rounds](freight.md#rounds)."""
     reach: Annotated[int, Field(ge=1, le=7)] = 3
+    """The most cars that a hop is taken to span, 1 to 7"""
     probes: Annotated[int, Field(ge=1, le=15)] = 5
+    """The host's: how many test each link, 1 to 15"""
     doze: Duration = 0.0
+    """A relay that is in no train listens only this often. The same in the whole fleet."""
 
 
 class Bounds(Table):
     above: Real | None = None
+    """A higher value is an alarm"""
     below: Real | None = None
+    """A lower value is an alarm"""
 
 
 class Sensornet(Rounds):
     key_file: File
+    """Holds the fleet's secret, of 16 or more characters"""
     radio: Radio
+    """Give `interface` or `serial`."""
     consist: Annotated[Path | str, PlainValidator(file_or_url)] | None = None
+    """For a host: the list's file or URL"""
     alarms: dict[ReadingName, Bounds] = {}
+    """For a host: bounds on the readings of that name."""
     udp: (
         Annotated[SocketAddress, socket_address(values.listening_address, READINGS_PORT)] | None
     ) = None
+    """For a sensor or relay: a port or socket address (port 4785) for readings"""
     files: Annotated[dict[ReadingName, File], Field(max_length=MAX_READINGS)] = {}
+    """For a sensor or relay: `NAME = "FILE"` reads a number from a file"""
     relay: Name | None = None
+    """For a sensor: its car's relay"""

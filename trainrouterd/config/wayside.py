@@ -33,20 +33,28 @@ Format = Literal["number", "jpeg", "mpegts", "rtp"]
 
 class Sensor(Table):
     address: Network
+    """Or a network, if it has no feed"""
     kind: Text = "sensor"
+    """A label, such as camera"""
     title: Text | None = None
+    """What a cab calls it"""
     line: Text | None = None
+    """The line that it is on"""
     post: Post | None = None
+    """Where it is"""
     priority: Annotated[int, Field(ge=0, le=1000)] | None = None
+    """0 to 1000; the lower, the more important. Left out, it is 100."""
 
 
 class Window(Table):
-    """Where a train is, and which way it is going."""
-
     line: Text | None = None
+    """Every line if left out"""
     direction: Way | None = None
+    """The train's; either if left out"""
     start: Post
+    """The lower post"""
     end: Post
+    """The higher post"""
 
     def holds(self, line: str | None, direction: Direction | None, post_m: float) -> bool:
         return (
@@ -58,26 +66,44 @@ class Window(Table):
 
 class Feed(Table):
     format: Format
+    """What the sensor gives"""
     udp: Annotated[SocketAddress, socket_address(values.listening_address, RTP_PORT)] | None = None
+    """A port or socket address (port 5004) to which it sends"""
     serial: File | None = None
+    """A serial port with numbers"""
     baud: Baud = 9600
+    """Its rate"""
     trigger_file: File | None = None
+    """The feed is on while this holds 1"""
     above: Real | None = None
+    """The feed is on while the value is over this"""
     hold: Duration = 0.0
+    """For how long it must be, first"""
     release: Duration | None = None
+    """And how long back under it, to stop; as `hold` if left out"""
     warn_above: Real | None = None
+    """The cab sounds a warning over this value"""
     unit: Text | None = None
+    """Shown beside the value"""
     stale_after: Duration | None = None
+    """`"5s"` for numbers, and `"800ms"` for pictures"""
     windows: list[Window] = []
+    """Unicast: a train gets the feed while it is in one of these."""
     group: Group | None = None
+    """Multicast: the group that gets it"""
     traffic_class: Annotated[Name | None, Field(alias="class")] = None
+    """The class that carries it. Else it is switched by rate, at priority 3, for 0.5 s."""
 
 
 class Area(Window):
     routers: OneOrMore[Name]
+    """Those to speak to here"""
     group: Group | None = None
+    """The group to be in here. With none, the train reports its position."""
 
 
 class Cab(Table):
     player: Annotated[SocketAddress, socket_address(values.socket_address, RTP_PORT)] | None = None
+    """A socket address (port 5004) that gets the nearest video"""
     decoder: Annotated[list[str], PlainValidator(values.command)] = ["ffmpeg"]
+    """How to run ffmpeg"""

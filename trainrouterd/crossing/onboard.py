@@ -30,18 +30,25 @@ class OnBoard:
     def __init__(
         self, settings: Cab, notes: Notes, position: Callable[[], Position | None]
     ) -> None:
-        self._settings, self._position = settings, position
+        self._position = position
         self._feeds: dict[int, Reception] = {}
         self._videos: list[Reception] = []
         self._decoders: dict[Reception, Decoder] = {}
         self._playing: Reception | None = None
         self._watched_at = self._first_at = -math.inf
         self._alarm = Alarm(self._review)
+        self._player: socket.socket | None = None
+        self.set(settings)
+        notes.listen(Kind.FEED_NOTICE, self._take_notice)
+        notes.listen(Kind.FEED_PIECE, self._take_piece)
+
+    def set(self, settings: Cab) -> None:
+        if self._player:
+            self._player.close()
+        self._settings = settings
         self._player = datagram_socket(settings.player.address) if settings.player else None
         if self._player and self._player.family == socket.AF_INET:
             self._player.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 8)
-        notes.listen(Kind.FEED_NOTICE, self._take_notice)
-        notes.listen(Kind.FEED_PIECE, self._take_piece)
 
     def close(self) -> None:
         self._feeds.clear()

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from time import monotonic
 
 from trainrouterd.addressing import tag_of
+from trainrouterd.config.models import Config
 from trainrouterd.config.wayside import Area
 from trainrouterd.crossing.wire import MAX_GROUPS, Presence, Whereabouts
 from trainrouterd.fastpath.core import Policy
@@ -43,17 +44,16 @@ def presences(
 
 
 async def keep_reporting(
-    formation: str,
-    areas: Sequence[Area],
+    config: Config,
     position: Callable[[], Position | None],
     linked: Callable[[], Collection[str]],
     notes: Notes,
 ) -> None:
     """Every second, and at once when anything but the post and speed changes."""
     said: dict[str, object] = {}
-    due = -math.inf
+    formation, due = config.party, -math.inf
     while True:
-        news = presences(formation, areas, position(), linked())
+        news = presences(formation, config.areas, position(), linked())
         gist: dict[str, object] = {
             router: (each.groups, each.at and (each.at.line, each.at.direction))
             for router, each in news.items()

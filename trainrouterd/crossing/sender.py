@@ -43,9 +43,7 @@ class Sender:
             feed.above, feed.hold, feed.hold if feed.release is None else feed.release
         )
         self._group = feed.group.network_address if feed.group else None
-        self._carriage = (
-            classes.carriage(config.classes, feed.traffic_class) if feed.traffic_class else USUAL
-        )
+        self._config = config
         self.sensor = config.sensors[name]
         self._serial = secrets.randbits(32)
         self._open = False
@@ -133,10 +131,10 @@ class Sender:
         if self._receivers and frame:
             self._serial += 1
             pieces = wire.pieces(self._serial, frame, self._notes.room)
+            name = self.settings.traffic_class
+            carriage = classes.carriage(self._config.classes, name) if name else USUAL
             for train in self._receivers:
-                self._notes.send(
-                    train, Kind.FEED_PIECE, pieces, self._carriage, source=self._source
-                )
+                self._notes.send(train, Kind.FEED_PIECE, pieces, carriage, source=self._source)
 
     def describe(self) -> dict[str, Any]:
         self.review()

@@ -18,15 +18,14 @@ def add_to_train(
     position: Callable[[], Position | None],
     offer: Offer,
     parts: ExitStack,
-) -> None:
+) -> OnBoard:
     def linked() -> set[str]:
         """The routers whose radios would carry a feed to us."""
         return {k.terms.key.router for k in ritp.keepers() if k.confirmed}
 
-    assert config.formation
     on_board = OnBoard(config.cab, ritp.notes, position)
     parts.callback(on_board.close)
-    reporting = keep_reporting(config.formation.name, config.areas, position, linked, ritp.notes)
+    reporting = keep_reporting(config, position, linked, ritp.notes)
     parts.callback(in_background(reporting).cancel)
     offer.topics["feeds"] = on_board.describe
     if config.http:
@@ -34,3 +33,4 @@ def add_to_train(
 
         offer.routes += web.cab_routes(on_board.watch)
         offer.pages.append("cab")
+    return on_board

@@ -22,23 +22,41 @@ class Unit:
     def __init__(
         self, config: Config, notes: Notes, limits: LimitService, offer: Offer, parts: ExitStack
     ) -> None:
-        self._audience, self._limits = Audience(), limits
-        self._senders = {
-            name: Sender(config, name, partial(limits.table.get, name), self._audience, notes)
-            for name in config.feeds
-        }
-        for sender in self._senders.values():
-            parts.callback(sender.close)
-            inputs.connect(sender, parts)
+        self._config, self._notes, self._limits = config, notes, limits
+        self._audience = Audience()
+        self._senders: dict[str, Sender] = {}
+        self._parts: dict[str, ExitStack] = {}
+        parts.callback(self._close)
+        self.follow_settings()
         notes.listen(Kind.PRESENCE, self._hear)
         limits.places = lambda: self._audience.places(monotonic())
         offer.topics["nearby"] = lambda: self._audience.describe(monotonic())
-        if self._senders:
-            offer.topics["feeds"], offer.actions["feeds"] = self._describe, self._take_request
-        if self._senders and config.http:
+        offer.topics["feeds"], offer.actions["feeds"] = self._describe, self._take_request
+        if config.http:
             from trainrouterd.crossing import web
 
             offer.routes += web.wayside_routes(self.sender)
+
+    def _close(self) -> None:
+        while self._parts:
+            self._parts.popitem()[1].close()
+
+    def follow_settings(self) -> None:
+        """A feed that has changed begins afresh, but for a trigger that was set by request."""
+        feeds, triggered = self._config.feeds, set()
+        for name, sender in list(self._senders.items()):
+            if feeds.get(name) != sender.settings or name not in self._parts:
+                triggered |= {name} if "api" in sender.describe()["triggers"] else set()
+                self._parts.pop(name, ExitStack()).close()
+                del self._senders[name]
+        for name in [name for name in feeds if name not in self._senders]:
+            listed = partial(lambda name: self._limits.table.get(name), name)
+            self._senders[name] = Sender(self._config, name, listed, self._audience, self._notes)
+            self._senders[name].set_trigger("api", name in triggered)
+            with ExitStack() as parts:
+                parts.callback(self._senders[name].close)
+                inputs.connect(self._senders[name], parts)
+                self._parts[name] = parts.pop_all()
 
     def _hear(self, note: Note) -> None:
         self._audience.hear(note.origin, Presence.model_validate_json(note.body), monotonic())

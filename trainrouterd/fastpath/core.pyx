@@ -17,7 +17,7 @@ from libc.math cimport ldexp
 from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcmp, memcpy, memset
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, itimerspec, timespec
+from posix.time cimport CLOCK_MONOTONIC, CLOCK_REALTIME, clock_gettime, itimerspec, timespec
 from posix.uio cimport iovec, readv, writev
 from posix.unistd cimport close
 
@@ -49,6 +49,7 @@ include "seal.pxi"
 include "merge.pxi"
 
 # Ports
+include "capture.pxi"
 include "port.pxi"
 include "local.pxi"
 include "arp.pxi"

@@ -94,6 +94,7 @@ cdef class CarPort(UdpPort):
             store16(datagram + CAR_AT_HOPS, journey.hops_left - 1)
             store32(datagram + CAR_AT_TAG, journey.tag)
             memcpy(datagram + CAR_HEADER, piece.ip, piece.length)
+            self.show(OUTBOUND, &piece)
             self.packets_sent += 1
         return PASS
 

@@ -153,6 +153,8 @@ cdef class Link:
             return KEY_EXHAUSTED
         write_envelope(text, envelope, packet, now_ns)
         self.session.finish(text, length)
+        if not (envelope.is_note or envelope.confirms):
+            self.session.port.show(OUTBOUND, packet)
         self.session.packets_sent += 1
         self.events.notice_traffic(self.session)
         self.charge(length, now_ns)

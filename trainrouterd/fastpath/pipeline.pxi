@@ -199,6 +199,7 @@ cdef class Pipeline:
         if reason:
             return reason
         while next_segment(&segments, &packet):
+            self.local.show(INBOUND, &packet)
             self.refuse(&packet, self.route(&packet) if self.tap is None else self.enter(&packet))
         return PASS
 
@@ -231,6 +232,7 @@ cdef class Pipeline:
         reason = port.unwrap(datagram, size, &received.sender, &packet, &journey)
         if reason:
             return reason
+        port.show(INBOUND, &packet)
         if port.coupling is not None and not self.lies_beyond(port, source_of(&packet)):
             return SPOOFED_SOURCE
         if is_multicast(destination_of(&packet)):
@@ -374,7 +376,10 @@ cdef class Pipeline:
             return TTL_EXPIRED
         reason = self.local.admit(packet, self.now_ns)
         self.exceeded_mtu = self.local.mtu
-        return reason if reason else self.local.send(packet, self.now_ns)
+        if reason:
+            return reason
+        self.local.show(OUTBOUND, packet)
+        return self.local.send(packet, self.now_ns)
 
     cdef inline void refuse(self, Packet* packet, Drop reason) noexcept nogil:
         """Count a routed packet's drop, if it was one, and tell its sender."""

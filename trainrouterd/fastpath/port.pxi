@@ -12,6 +12,8 @@ cdef class Port:
     cdef public object on_control  # called with what is not a forwarded packet
     cdef Drops drops
     cdef bint unflushed
+    cdef public Capture capture
+    cdef public uint32_t capture_interface
 
     def __init__(self, Drops drops not None):
         self.fd = -1
@@ -28,6 +30,10 @@ cdef class Port:
         if self.limiter is not None and not self.limiter.allows(claim.source, claim.length, now_ns):
             return OVER_LIMIT
         return PASS if sharer is None or sharer.allows(claim, now_ns) else NO_CAPACITY
+
+    cdef inline void show(self, uint32_t way, const Packet* packet) noexcept nogil:
+        if self.capture is not None:
+            self.capture.add(self.capture_interface, way, packet)
 
     cdef void flush(self) noexcept nogil:
         self.unflushed = False

@@ -184,6 +184,8 @@ cdef class Ritp:
         cdef PyObject* tunnel
         cdef Drop reason = read_envelope(text, length, &envelope, packet, now_ns)
         ours[0] = False
+        if not (reason or envelope.is_note or envelope.confirms or link.session is None):
+            link.session.port.show(INBOUND, packet)
         if not reason and link.to_train:
             reason = self.check_train(link, &envelope, packet, now_ns)
         if reason:

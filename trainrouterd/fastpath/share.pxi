@@ -60,6 +60,10 @@ cdef class Sharer:
     def __dealloc__(self):
         free(self.flows)
 
+    @property
+    def in_bits(self):
+        return self.capacity.in_bits
+
     def resize(self, double per_s, double burst):
         if not (per_s > 0 and burst > 0):
             raise ValueError("a capacity and its burst are above zero")

@@ -1,7 +1,6 @@
 """One inter-car port's interface and socket."""
 
 import logging
-from contextlib import ExitStack, suppress
 
 from trainrouterd.errors import SettingError
 from trainrouterd.formation.hello import Side
@@ -17,7 +16,9 @@ class Cable:
         self._side = side
         self.socket = socket
         self.interface: interfaces.Interface | None = None
-        self._undo = ExitStack()
+        # Duplicate address detection would hold up a new coupling for a second or two.
+        check = interfaces.setting("ipv6", name, "accept_dad")
+        self._no_address_check = interfaces.Override(check, "0", "coupling may be slow")
 
     def follow_interface(self) -> None:
         before, self.interface = self.interface, interfaces.look_up(self.name)
@@ -32,19 +33,8 @@ class Cable:
         if not self.interface:
             log.warning("the %s port waits for an interface named %s", self._side, self.name)
         elif not before or before.number != number:
-            self._skip_address_check()
+            self._no_address_check.apply()
 
     def close(self) -> None:
         self.socket.close()
-        with suppress(OSError):
-            self._undo.close()
-
-    def _skip_address_check(self) -> None:
-        """Duplicate address detection would hold up a new coupling for a second or two."""
-        check = interfaces.setting("ipv6", self.name, "accept_dad")
-        self._undo.pop_all()
-        try:
-            self._undo.callback(check.write_text, check.read_text())
-            check.write_text("0")
-        except OSError as error:
-            log.warning("cannot set %s (%s): coupling may be slow", check, error.strerror)
+        self._no_address_check.undo()

@@ -84,6 +84,11 @@ class Discovery:
         low, high = self._beyond(Side.LOW)[:place], self._beyond(Side.HIGH)[: len(ours) - place - 1]
         return {car.number: car.radio for car in (*low, self._own, *high) if car.radio}
 
+    def radio_car(self) -> int:
+        """The one that carries our traffic to the ground, or 0."""
+        radios = self.radios()
+        return min(radios, key=lambda car: (-radios[car], car), default=0)
+
     def receive(self, side: Side, datagram: bytes, sender: Endpoint, now: float) -> bool:
         """Take a hello, and say whether it was news. Raises ValueError if it cannot be read."""
         known = self.neighbours.get(side)

@@ -26,8 +26,7 @@ def install(pipeline: Pipeline, settings: models.Formation, discovery: Discovery
     directory = Directory(int(settings.plan.router(settings.car)))
     for formation in discovery.survey.formations:
         directory.add_formation(formation.relative, tag_of(formation.name), formation.cars)
-    radios = discovery.radios()
-    directory.radio_car = min(radios, key=lambda car: (-radios[car], car), default=0)
+    directory.radio_car = discovery.radio_car()
     pipeline.set_directory(directory)
 
     for side in Side:

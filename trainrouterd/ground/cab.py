@@ -33,11 +33,11 @@ class Cab:
                 if isinstance(advert.about, Number) and advert.about.formation == self._name:
                     self._kept = TrainNumber(advert.serial, advert.about.number or "")
         formation.offer_number(self._kept)
-        formation.listeners.append(self._follow_formation)
+        formation.listeners.append(self.follow_formation)
         if train:
             train.on_number, train.on_radio = self._take_number, self._set_radio
             self._set_radio(False)
-        self._follow_formation()
+        self.follow_formation()
 
     def close(self) -> None:
         if self._store:
@@ -62,7 +62,7 @@ class Cab:
     def _set_radio(self, connected: bool) -> None:
         self._formation.set_radio(Radio.CONNECTED if connected else Radio.FITTED)
 
-    def _follow_formation(self) -> None:
+    def follow_formation(self) -> None:
         discovery = self._formation.discovery
         if discovery.number != self._kept:
             try:

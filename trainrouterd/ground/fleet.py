@@ -41,6 +41,10 @@ class Fleet:
             self._names = self._registry.names(self.blocks)
         return self._names
 
+    def follow_blocks(self) -> None:
+        self._names = None
+        self.on_change()
+
     def _note(self, advert: Advert) -> list[str]:
         about, self._names = advert.about, None
         if isinstance(about, Card):

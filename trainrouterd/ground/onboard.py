@@ -27,11 +27,17 @@ PATIENCE_S = 2.0  # for each forwarder
 class OnBoard:
     def __init__(self, config: Config, discovery: Discovery) -> None:
         assert config.formation and config.dns
-        self._plan, self._settings, self._discovery = config.formation.plan, config.dns, discovery
+        self._plan, self._config, self._discovery = config.formation.plan, config, discovery
         self._on_board = self._plan.networks()
         self._zone = from_text(config.dns.zone)
-        self._hosts = {label(name): address.packed[2:] for name, address in config.hosts.items()}
         self._cache: OrderedDict[tuple[Name, int], tuple[bytes, float, float]] = OrderedDict()
+        self.follow_settings()
+
+    def follow_settings(self) -> None:
+        assert self._config.dns
+        self._settings = self._config.dns
+        self._hosts = {label(name): each.packed[2:] for name, each in self._config.hosts.items()}
+        self._cache.clear()
 
     async def answer(self, query: Message, response: Message, client: IPv4Address) -> None:
         if not any(client in network for network in self._on_board):

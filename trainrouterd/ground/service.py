@@ -1,5 +1,6 @@
 """Builds the parts that name trains. DNS is imported only if it is configured."""
 
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -23,17 +24,20 @@ class Names:
     config: Config
     offer: Offer
     parts: AsyncExitStack
+    on_reload: Callable[[str, Callable[[], None]], None]
 
     async def on_board(self, formation: FormationService, train: "Train | None") -> None:
         cab = Cab(self.config, formation, train)
         self.parts.callback(cab.close)
+        self.on_reload("hosts", cab.follow_formation)
         self.offer.topics["trains"], self.offer.actions["trains"] = cab.describe, cab.take_request
         if self.config.dns and self.config.dns.serve:
             from trainrouterd.ground.dns_server import serving
             from trainrouterd.ground.onboard import OnBoard
 
-            answer = OnBoard(self.config, formation.discovery).answer
-            await self.parts.enter_async_context(serving(*self.config.lan_side, answer))
+            names = OnBoard(self.config, formation.discovery)
+            self.on_reload("hosts dns", names.follow_settings)
+            await self.parts.enter_async_context(serving(*self.config.lan_side, names.answer))
 
     async def on_ground(self, network: "Network", key: "Key | None") -> None:
         from trainrouterd.ground.fleet import Fleet
@@ -41,6 +45,7 @@ class Names:
         config, store = self.config, Store(self.config.state_dir)
         self.parts.callback(store.close)
         fleet = Fleet(config, network, store)
+        self.on_reload("blocks", fleet.follow_blocks)
         self.offer.topics["trains"] = fleet.describe
         self.offer.actions["trains"] = fleet.take_request
         if config.dns and config.dns.serve:

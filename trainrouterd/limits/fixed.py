@@ -14,10 +14,17 @@ FULL_PACKET_BITS = 1500 * 8
 
 
 class FixedLimits:
-    def __init__(self, limits: list[Limit], ports: Mapping[str, Port]) -> None:
+    def __init__(self, ports: Mapping[str, Port]) -> None:
+        self._all_ports = ports
         self._ports: dict[str, tuple[Limiter, list[Limit]]] = {}
-        for name, port in ports.items():
-            if own := [limit for limit in limits if name in limit.port]:
+
+    def set(self, limits: list[Limit]) -> None:
+        """A port whose limits are as they were keeps its buckets and counts."""
+        for name, port in self._all_ports.items():
+            if not (own := [limit for limit in limits if name in limit.port]):
+                port.limiter = None
+                self._ports.pop(name, None)
+            elif name not in self._ports or own != self._ports[name][1]:
                 port.limiter = Limiter([_rule(limit) for limit in own])
                 self._ports[name] = port.limiter, own
 

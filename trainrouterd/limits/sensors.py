@@ -26,7 +26,7 @@ CREATE TABLE changes (name TEXT PRIMARY KEY, in_file TEXT, sensor TEXT NOT NULL,
 
 class SensorTable:
     def __init__(self, in_file: dict[str, Sensor], folder: Path) -> None:
-        self._in_file, self._path = in_file, folder / "sensors.sqlite"
+        self.in_file, self._path = in_file, folder / "sensors.sqlite"
         self.sensors = dict(in_file)
         self.removed: set[str] = set()
         if self._path.exists():
@@ -37,7 +37,7 @@ class SensorTable:
             with closing(open_database(self._path, VERSION, _SCHEMA)) as database:
                 rows = database.execute("SELECT * FROM changes ORDER BY rowid").fetchall()
             for name, in_file, sensor, removed in rows:
-                if in_file == _as_text(self._in_file.get(name)):
+                if in_file == _as_text(self.in_file.get(name)):
                     self._apply(name, Sensor.model_validate(json.loads(sensor)), removed)
         except (OSError, sqlite3.Error, ValueError) as error:
             raise SettingError(("state_dir",), f"cannot use {self._path}: {error}") from None
@@ -81,7 +81,7 @@ class SensorTable:
         (self.removed.add if remove else self.removed.discard)(name)
 
     def _keep(self, name: str, sensor: Sensor, remove: bool) -> None:
-        row = name, _as_text(self._in_file.get(name)), _as_text(sensor), remove
+        row = name, _as_text(self.in_file.get(name)), _as_text(sensor), remove
         try:
             with closing(open_database(self._path, VERSION, _SCHEMA)) as database, database:
                 database.execute("REPLACE INTO changes VALUES (?, ?, ?, ?)", row)

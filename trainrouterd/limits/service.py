@@ -42,22 +42,35 @@ class LimitService:
         links: Callable[[], Links],
     ) -> None:
         self._config, self._ranking, self._links = config, ranking, links
-        self._fixed = FixedLimits(config.limits, ports)
+        self._ports, self._fixed = ports, FixedLimits(ports)
         self.table = SensorTable(config.sensors, config.state_dir)
         self.places: Callable[[], Mapping[str, Place]] = dict
         """Where the trains are, by formation."""
-        self._site = None if config.post is None else Place(config.line, None, config.post)
         self._of_ports: list[Outlet] = []
         self._of_links: list[Outlet] = []
-        self._measured: dict[Port | None, str] = {}
         self._formations: dict[int, str] = {}
-        for name, settings in config.ports.items():
-            if settings.capacity == "measured":
-                self._measured[ports[name]] = name
-            else:
-                sharer = ports[name].sharer = self._sharer(name, settings.capacity)
-                self._of_ports.append(Outlet(name, None, settings.capacity, sharer))
         self._alarm = Alarm(self._review)
+        self.follow_settings()
+
+    def follow_settings(self) -> None:
+        config = self._config
+        if config.sensors != self.table.in_file:
+            self.table = SensorTable(config.sensors, config.state_dir)
+        self._site = None if config.post is None else Place(config.line, None, config.post)
+        self._fixed.set(config.limits)
+        self._measured: dict[Port | None, str] = {}
+        self._of_ports = []
+        for name, port in self._ports.items():
+            capacity = config.ports[name].capacity if name in config.ports else None
+            if isinstance(capacity, Amount):
+                port.sharer = self._sharer(name, capacity, port.sharer)
+                self._of_ports.append(Outlet(name, None, capacity, port.sharer))
+            else:
+                port.sharer = None
+            if capacity == "measured":
+                self._measured[port] = name
+        for _, link, _ in self._links():
+            link.sharer = link.sharer if link.port in self._measured else None
         self._list_sensors()
 
     def close(self) -> None:
@@ -86,8 +99,15 @@ class LimitService:
         around = (IPv4Network((source, prefix), strict=False) for prefix in self._prefixes)
         return next((self._index_of[net] for net in around if net in self._index_of), None)
 
-    def _sharer(self, port: str, capacity: Amount) -> Sharer:
+    def sensor_named(self, source: IPv4Address) -> str | None:
+        index = self._sensor_at(int(source))
+        return None if index is None else list(self.table.sensors)[index]
+
+    def _sharer(self, port: str, capacity: Amount, before: Sharer | None) -> Sharer:
         burst = _burst(self._config.ports[port], capacity)
+        if before and before.in_bits == capacity.in_bits:
+            before.resize(capacity.value, burst)
+            return before
         overhead = TUNNEL_OVERHEAD if port in self._config.media else 0
         return Sharer(capacity.value, burst, capacity.in_bits, overhead)
 
@@ -103,8 +123,7 @@ class LimitService:
         for peer, link, rate_bps in self._links():
             if rate_bps and (port := self._measured.get(link.port)):
                 capacity = Amount(rate_bps, in_bits=True)
-                link.sharer = link.sharer or self._sharer(port, capacity)
-                link.sharer.resize(rate_bps, _burst(self._config.ports[port], capacity))
+                link.sharer = self._sharer(port, capacity, link.sharer)
                 yield Outlet(port, peer, capacity, link.sharer)
 
     def _rank_for(self, places: Mapping[str, Place]) -> None:

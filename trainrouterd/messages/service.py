@@ -41,9 +41,8 @@ class MessageService:
             parts.callback(part.close)
         parts.callback(in_background(self.outbox.keep_saving()).cancel)
 
-    def configure(self, config: Config) -> None:
-        self.outbox.config = self._items.config = config
-        self._store.quota_bytes = config.messages.quota
+    def follow_settings(self) -> None:
+        self._store.quota_bytes = self.outbox.config.messages.quota
 
     async def start(self) -> None:
         """A store that cannot be read must not stop the routing. Each request then says why."""

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from trainrouterd.config import railway
-from trainrouterd.config.textfile import UNREADABLE, read_text
+from trainrouterd.config.textfile import UNREADABLE, read_text, refuse_deep
 from trainrouterd.config.values import plain
 from trainrouterd.errors import SettingError, UserError
 from trainrouterd.position.posts import Mark, Posts
@@ -50,7 +50,8 @@ def load_lines(paths: Sequence[Path]) -> list[Line]:
 
 def load_line(path: Path) -> Line:
     try:
-        data = json.loads(text := read_text(path, MAX_MIB))
+        refuse_deep(text := read_text(path, MAX_MIB), path)
+        data = json.loads(text)
         name = data.get("name") if isinstance(data, dict) else None
         return _line(_label(name or path.stem, "the line's name"), data)
     except json.JSONDecodeError as error:

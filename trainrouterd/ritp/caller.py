@@ -54,10 +54,11 @@ class Callee:
     refusal: str | None = None
     backoff_s: float = RESEND_S
     next_call_at: float = 0.0
+    is_outdated: bool = False
 
     def needs_keys(self, now: float) -> bool:
         keeper = self.keeper
-        if not keeper or not keeper.link.session:
+        if not keeper or not keeper.link.session or self.is_outdated:
             return True
         if not keeper.confirmed:  # the router may have restarted
             return now > keeper.keyed_at + FIRST_CONFIRMATION_S
@@ -88,6 +89,21 @@ class CallingMedium(Medium):
     def close(self) -> None:
         self._alarm.cancel()
         super().close()
+
+    def follow_settings(self, *, new_certificate: bool = False) -> None:
+        """A link takes new terms or a new certificate as it takes new keys, with no loss."""
+        before, self.settings = self.settings, self.station.config.media[self.name]
+        known = {(callee.name, callee.remote): callee for callee in self._callees}
+        wanted = [(name, Endpoint.at(*where)) for name, where in self.settings.connect.items()]
+        self._callees = [known.pop(each, Callee(*each)) for each in wanted]
+        for keeper in (callee.keeper for callee in known.values()):
+            if keeper and keeper.link.session:
+                self._control.peers[keeper.terms.key.router].drop(keeper)
+        new_terms = before.model_copy(update={"connect": self.settings.connect}) != self.settings
+        for callee in self._callees if new_terms or new_certificate else ():
+            callee.is_outdated, callee.next_call_at = True, 0.0
+        if known or new_terms or new_certificate:
+            self._attempts.clear()
 
     def _is_near(self, callee: Callee) -> bool:
         if not isinstance(self._control, Train):
@@ -203,6 +219,9 @@ class CallingMedium(Medium):
         )
         session = self.session(handshake, (greeting.session, answer.session), callee.remote)
         callee.keeper = peer.add(handshake.peer, answer.incarnation, terms, session)
+        if callee.is_outdated:
+            log.info("%s has taken the new certificate or terms", terms.key)
+        callee.keeper.certificate, callee.is_outdated = handshake.certificate, False
 
     def describe(self) -> Iterator[dict[str, Any]]:
         for callee in self._callees:

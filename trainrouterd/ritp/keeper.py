@@ -10,6 +10,8 @@ from functools import partial
 from time import monotonic
 from typing import Any, Literal, Protocol
 
+from cryptography.x509 import Certificate
+
 from trainrouterd.fastpath.core import Drop, Link, Pipeline, Session
 from trainrouterd.ritp import messages
 from trainrouterd.ritp.adverts import Advert
@@ -63,6 +65,7 @@ class Keeper:
         self._reviewed_at = now
         self.uses: set[str] = set()
         """The policies that have chosen it."""
+        self.certificate: Certificate | None = None
         self._shape()
         self._alarm.set(now if terms.calling else now + FIRST_WAIT_S)
 
@@ -73,8 +76,9 @@ class Keeper:
     def candidate(self, now: float, *, inward: bool = False) -> Candidate:
         return self.monitor.candidate(self.terms.key, self.terms.cost, now, inward=inward)
 
-    def renew(self, session: NewSession) -> None:
+    def renew(self, terms: Terms, session: NewSession) -> None:
         """Take new keys. A listener waits until the caller uses them."""
+        self.terms, self._standing = terms, None
         self._drop_spare()
         self._spare, self._spare_is_next = self._opened(session(self.link)), True
         self._overlap.set(monotonic() + OVERLAP_S)

@@ -142,5 +142,5 @@ class Listener(Medium):
             cost=float(greeting.metered),
         )
         session = self.session(handshake, (welcome.session, greeting.session), sender)
-        peer.add(holder, greeting.incarnation, terms, session)
+        peer.add(holder, greeting.incarnation, terms, session).certificate = handshake.certificate
         return welcome

@@ -17,6 +17,8 @@ from trainrouterd.trust.handshake import Handshake
 
 log = logging.getLogger(__name__)
 
+STRICT, LOOSE = 1, "2"
+
 
 class Medium(ABC):
     def __init__(self, station: Station, name: str) -> None:
@@ -27,6 +29,9 @@ class Medium(ABC):
         self.port.on_control = self._open_envelope
         station.pipeline.add_port(self.port)
 
+        # With several default routes, a strict filter would drop the answers on all media but one.
+        strictness = interfaces.setting("ipv4", self.settings.interface or "", "rp_filter")
+        self._loose_filter = interfaces.Override(strictness, LOOSE, "answers may be dropped")
         offloads, listen = station.config.offloads, self.settings.listen
         options = Options(offloads.udp_segment, offloads.udp_gro)
         if listen:
@@ -44,11 +49,14 @@ class Medium(ABC):
                 ("media", self.name, "listen"),
                 f"cannot open its socket: {error.strerror}; is the address ours, and free?",
             ) from None
+        if name and found and interfaces.reverse_path_filter(name) == STRICT:
+            self._loose_filter.apply()
         if name and not found:
             log.warning("medium %s waits for an interface named %s", self.name, name)
 
     def close(self) -> None:
         self.socket.close()
+        self._loose_filter.undo()
 
     def send(self, attempt: bytes, datagrams: list[bytes], to: Endpoint) -> None:
         for datagram in datagrams:
@@ -56,6 +64,7 @@ class Medium(ABC):
 
     def session(self, handshake: Handshake, numbers: tuple[int, int], peer: Endpoint) -> NewSession:
         """`numbers` are ours and the peer's."""
+        self.station.party.holder_of(handshake.certificate)  # it may have been revoked meanwhile
         send_secret, receive_secret = handshake.export(SECRET_LENGTH)
         return lambda link: Session(
             number=numbers[0],

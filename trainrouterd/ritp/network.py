@@ -61,6 +61,10 @@ class Network:
     def close(self) -> None:
         self._new_blocks.cancel()
 
+    def follow_settings(self) -> None:
+        for formation, block in self._config.blocks.items():
+            self._take_lease(formation, block)
+
     @property
     def peers(self) -> dict[str, Peer]:
         trains = {f"formation {name}": peer for name, peer in self._adjacent_trains.items()}

@@ -60,7 +60,7 @@ class Peer:
             self.holder, self.incarnation = holder, incarnation
         slot = terms.key.medium, terms.calling
         if slot in self.keepers:
-            self.keepers[slot].renew(session)
+            self.keepers[slot].renew(terms, session)
         elif len(self.keepers) == MAX_MEDIA:
             raise RefusedError(f"{holder.name} has {MAX_MEDIA} links here already")
         else:
@@ -74,6 +74,11 @@ class Peer:
     def close(self) -> None:
         while self.keepers:
             self.keepers.popitem()[1].close()
+        self.review()
+
+    def drop(self, keeper: Keeper) -> None:
+        self.keepers = {slot: each for slot, each in self.keepers.items() if each is not keeper}
+        keeper.close()
         self.review()
 
     def hear(self, keeper: Keeper, advert: Advert) -> None:

@@ -17,8 +17,9 @@ LEAVING_SLACK = 1.5  # so that standing at the limit does not switch it on and o
 
 async def follow_sections(name: str, settings: models.Medium, train: Train) -> None:
     """With no position, the medium stays up."""
-    links, is_up = train.sections.links_on(name), None
+    is_up = None
     while True:
+        links = train.sections.links_on(name)
         position, slack = train.position(), LEAVING_SLACK if is_up else 1
         wanted = not links or any(train.sections.is_near(key, position, slack) for key in links)
         if wanted != is_up:

@@ -1,6 +1,7 @@
 """Builds a router's media, and its side of RITP, from its config."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,8 @@ from trainrouterd.ritp.train import Train
 from trainrouterd.system.tasks import in_background
 from trainrouterd.trust.certificates import Identity
 from trainrouterd.trust.handshake import Party
+
+log = logging.getLogger(__name__)
 
 
 class RitpService:
@@ -63,6 +66,28 @@ class RitpService:
         for peer in self.control.peers.values():
             peer.close()
         self.control.close()
+
+    def follow_classes(self) -> None:
+        self._station.ritp.classifier = classes.classifier(self._station.config.classes.values())
+
+    def follow_settings(self) -> None:
+        self.control.follow_settings()
+        for medium in self.media:
+            if isinstance(medium, CallingMedium):
+                medium.follow_settings()
+
+    def take_identity(self, identity: Identity) -> None:
+        party = self._station.party
+        renewed = identity.certificate != party.identity.certificate
+        party.take(identity)
+        for peer in self.control.peers.values():
+            for keeper in list(peer.keepers.values()):
+                if keeper.certificate and not identity.still_trusts(keeper.certificate):
+                    log.warning("%s is closed: its certificate is no longer good", keeper.terms.key)
+                    peer.drop(keeper)
+        for medium in self.media:
+            if isinstance(medium, CallingMedium):
+                medium.follow_settings(new_certificate=renewed)
 
     def keepers(self) -> list[Keeper]:
         return [k for peer in self.control.peers.values() for k in peer.keepers.values()]

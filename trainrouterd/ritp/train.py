@@ -48,12 +48,11 @@ class Train:
         self._station, self._formation, self._table = station, config.formation, table
         self.config, self.position = config, position
         self._links: dict[Selector, list[Candidate]] = {}
-        self.sections = Sections(config.sections)
+        self.follow_settings()
         self._history, self._recorder = History(), Recorder()
         self._plain = plain = config.ritp.selection == "plain"
         self._up, self._down = Selector(plain=plain), Selector(plain=plain)
         self._announcer = Announcer(config.formation.name, station.incarnation)
-        self._grounds = [name for medium in config.media.values() for name in medium.connect]
         self.home: str | None = None
         self._connected_until = 0.0
         self.connected = self.standing_by = False
@@ -67,6 +66,10 @@ class Train:
         self._tunnel = tunnel = Tunnel(BY_ADDRESS, station.epoch)
         routes = [(span_of(network), tunnel) for network in config.ritp.routes]
         station.ritp.set_routes(Routes(routes), Routes([(EVERY_ID, tunnel)]))
+
+    def follow_settings(self) -> None:
+        self.sections = Sections(self.config.sections)
+        self._grounds = [name for medium in self.config.media.values() for name in medium.connect]
 
     async def recall_runs(self) -> None:
         history, after = History(), 0

@@ -54,11 +54,17 @@ def _cars(value: object, info: ValidationInfo) -> list[str | None]:
 
 class Profile(Air):
     transmit: Annotated[Draw, PlainValidator(_draw)]
+    """A current or a power, such as `"15.3 mA"` or `"46 mW"`"""
     receive: Annotated[Draw, PlainValidator(_draw)]
+    """Likewise, while listening or processing"""
     sleep: Annotated[Draw, PlainValidator(_draw)]
+    """Likewise"""
     volts: Annotated[float, Field(gt=0, le=1000)] = 3.0
+    """The battery's"""
     range: Annotated[float, Field(ge=1, le=1000)] = 3.0
+    """In cars. Distance loses a sixteenth of frames there, and all at twice that."""
     loss: Annotated[float, Field(ge=0, le=90)] = 0.0
+    """In percent, at any distance"""
 
     def charge_mah(self, use: Counter[str]) -> float:
         draws = {"sending": self.transmit, "listening": self.receive, "asleep": self.sleep}
@@ -68,18 +74,28 @@ class Profile(Air):
 
 class Stop(Table):
     name: Text
+    """For the table"""
     cars: Annotated[list[str | None], PlainValidator(_cars)]
+    """As it leaves: a count, a list of relays' names, or a consist file"""
     time: Duration
+    """Until the next stop"""
 
 
 class Plan(Rounds):
     radio: Profile
+    """The relays' radio."""
     stops: Annotated[list[Stop], Field(min_length=1, max_length=MAX_STOPS)]
+    """Up to 100, in order."""
     readings: Annotated[int, Field(ge=0, le=MAX_READINGS)] = 1
+    """Of each car"""
     every: Duration | None = None
+    """How often the plan repeats; at once if left out. Meanwhile a relay is in no train."""
     replace_after: Duration = 365 * 86400.0
+    """How long a battery must last"""
     margin: Annotated[float, Field(ge=1, le=10)] = 1.25
+    """The factor for cold and ageing"""
     seed: int = 1
+    """Of the simulation"""
 
     @property
     def running_s(self) -> float:

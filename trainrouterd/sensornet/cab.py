@@ -35,7 +35,7 @@ class Heard:
 class Cab:
     def __init__(self, settings: Sensornet, host: Host, store: Store) -> None:
         assert settings.consist
-        self._settings, self._source, self._host = settings, settings.consist, host
+        self.alarms, self._source, self._host = settings.alarms, settings.consist, host
         self._store = store
         self._cars: list[Car] = []
         self._called: list[Car] = []  # the list as it stood when the round began
@@ -119,7 +119,7 @@ class Cab:
     def _alarms(self, heard: Heard) -> list[str]:
         alarms = []
         for name, (value, _) in heard.values.items():
-            if bounds := self._settings.alarms.get(name):
+            if bounds := self.alarms.get(name):
                 if bounds.above is not None and value > bounds.above:
                     alarms.append(f"{name} > {bounds.above:g}")
                 if bounds.below is not None and value < bounds.below:

@@ -11,7 +11,7 @@ from trainrouterd.addressing import tag_of
 from trainrouterd.config import values
 from trainrouterd.config.sensornet import MAX_CARS
 from trainrouterd.config.sheets import find_sheet, heading_of
-from trainrouterd.config.textfile import MIB, UNREADABLE, decode, read_bytes
+from trainrouterd.config.textfile import MIB, UNREADABLE, decode, read_bytes, refuse_deep
 from trainrouterd.errors import UserError
 
 PATIENCE_S = 10
@@ -117,6 +117,7 @@ def _car(cells: dict[str, str]) -> tuple[int, Car]:
 def _json_rows(text: str, name: str) -> Iterator[Row]:
     if not text.lstrip().startswith(("[", "{")):
         raise UserError(f"{name}: neither JSON, nor CSV with columns headed order, car and relay")
+    refuse_deep(text, name)
     try:
         found = json.loads(text)
     except (ValueError, RecursionError) as error:

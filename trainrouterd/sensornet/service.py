@@ -37,6 +37,7 @@ class SensornetService:
     def __init__(self, config: Config, key: bytes, offer: Offer, parts: ExitStack) -> None:
         assert config.sensornet
         self._settings = settings = config.sensornet
+        self._config, self._cab = config, None
         self._store = store = Store(config.state_dir)
         parts.callback(store.close)
         seal, timing = Seal(key, tag_of(config.name)), Timing(settings.radio, settings)
@@ -47,7 +48,7 @@ class SensornetService:
         parts.callback(self._alarm.cancel)
         if config.role == "host":
             self._station, host = roles.host(seal, timing, SystemRandom())
-            cab = Cab(settings, host, store)
+            self._cab = cab = Cab(settings, host, store)
             parts.callback(cab.save)
             work.append(cab.follow_list(self._follow))
             offer.topics["consist"], offer.queries["readings"] = cab.describe, self._stored
@@ -72,6 +73,10 @@ class SensornetService:
             parts.callback(in_background(each).cancel)
         offer.topics["radio"] = self._describe
         self._follow()
+
+    def follow_settings(self) -> None:
+        if self._cab and self._config.sensornet:
+            self._cab.alarms = self._config.sensornet.alarms
 
     def _hear(self, frame: bytes) -> None:
         self._station.hear(frame, monotonic())

@@ -2,12 +2,15 @@
 
 import asyncio
 import fcntl
+import logging
 import socket
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
+
+log = logging.getLogger(__name__)
 
 SIOCGIFFLAGS = 0x8913
 SIOCGIFMTU = 0x8921
@@ -37,6 +40,36 @@ def look_up(name: str) -> Interface | None:
 
 def setting(family: str, name: str, key: str) -> Path:
     return Path("/proc/sys/net", family, "conf", name, key)
+
+
+class Override:
+    """One of an interface's settings, put back when we end."""
+
+    def __init__(self, path: Path, value: str, otherwise: str) -> None:
+        self._path, self._value, self._otherwise = path, value, otherwise
+        self._before: str | None = None
+
+    def apply(self) -> None:
+        """Call it again whenever the interface is a new one."""
+        try:
+            before = self._path.read_text()
+            self._path.write_text(self._value)
+        except OSError as error:
+            log.warning("cannot set %s (%s): %s", self._path, error.strerror, self._otherwise)
+        else:
+            self._before = None if before.strip() == self._value else before
+
+    def undo(self) -> None:
+        with suppress(OSError):
+            if self._before:
+                self._path.write_text(self._before)
+
+
+def reverse_path_filter(name: str) -> int:
+    """As it acts on that interface: 0 is off, 1 is strict, and 2 is loose."""
+    with suppress(OSError):
+        return max(int(setting("ipv4", each, "rp_filter").read_text()) for each in ("all", name))
+    return 0
 
 
 @contextmanager

@@ -91,9 +91,9 @@ class PortSocket:
             udp.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
             _set_buffer(udp, SO_SNDBUFFORCE, socket.SO_SNDBUF, SEND_BUFFER)
             _set_buffer(udp, SO_RCVBUFFORCE, socket.SO_RCVBUF, RECEIVE_BUFFER)
-            self._port.segmenting = options.segment and _offers(udp, UDP_SEGMENT, 0)
+            self._port.segmenting = options.segment and offers(udp, UDP_SEGMENT, 0)
             if options.gro:
-                _offers(udp, UDP_GRO, 1)
+                offers(udp, UDP_GRO, 1)
             if interface:
                 udp.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
             udp.bind((str(IPv6Address(options.address)), options.port))
@@ -110,7 +110,7 @@ def _set_buffer(udp: socket.socket, forcing: int, plain: int, size: int) -> None
         udp.setsockopt(socket.SOL_SOCKET, plain, size)
 
 
-def _offers(udp: socket.socket, option: int, value: int) -> bool:
+def offers(udp: socket.socket, option: int, value: int) -> bool:
     with suppress(OSError):
         udp.setsockopt(socket.IPPROTO_UDP, option, value)
         return True

@@ -10,7 +10,13 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import NameOID
 
 from trainrouterd.errors import UserError
-from trainrouterd.trust.certificates import Holder, read_certificates, read_key
+from trainrouterd.trust.certificates import (
+    Holder,
+    issuer_of,
+    read_certificates,
+    read_key,
+    read_revoked,
+)
 
 
 def create(folder: Path, name: str, days: int) -> list[Path]:
@@ -23,17 +29,40 @@ def create(folder: Path, name: str, days: int) -> list[Path]:
 
 def issue(ca_folder: Path, holder: Holder, days: int, folder: Path) -> list[Path]:
     """Make a router's certificate and key. Return their paths."""
-    if not (ca_folder / "ca.crt").exists():
-        raise UserError(f"{ca_folder} holds no CA; make one with `trainrouterctl cert ca`")
-    authority = read_certificates(ca_folder / "ca.crt")[0]
-    signing_key = read_key(ca_folder / "ca.key")
-    if signing_key.public_key() != authority.public_key():
-        raise UserError(f"ca.key in {ca_folder} is not the key of ca.crt; restore the right one")
+    authority, signing_key = _open(ca_folder)
     key = ec.generate_private_key(ec.SECP256R1())
     draft = _draft(holder.subject(), authority.subject, key, days, is_ca=False)
     signer = x509.AuthorityKeyIdentifier.from_issuer_public_key(signing_key.public_key())
     certificate = draft.add_extension(signer, critical=False).sign(signing_key, hashes.SHA256())
     return _save(folder, holder.name, certificate, key)
+
+
+def revoke(ca_folder: Path, path: Path) -> Path:
+    """Add a certificate to the CA's list, and return the list's path."""
+    (authority, signing_key), listed = _open(ca_folder), ca_folder / "ca.crl"
+    certificate, now = read_certificates(path)[0], datetime.now(UTC)
+    if certificate == authority or not issuer_of(certificate, [authority]):
+        raise UserError(f"{path} is not a router's certificate from this CA")
+    entries = read_revoked(listed, [authority]) if listed.exists() else []
+    if certificate.serial_number not in [entry.serial_number for entry in entries]:
+        entries.append(x509.RevokedCertificateBuilder(certificate.serial_number, now).build())
+    end = max(now, authority.not_valid_after_utc)
+    draft = x509.CertificateRevocationListBuilder(authority.subject, now, end, [], entries)
+    signed = draft.sign(signing_key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+    try:
+        listed.with_suffix(".new").write_bytes(signed)
+        return listed.with_suffix(".new").replace(listed)
+    except OSError as error:
+        raise UserError(f"cannot write {listed}: {error.strerror}") from None
+
+
+def _open(folder: Path) -> tuple[x509.Certificate, ec.EllipticCurvePrivateKey]:
+    if not (folder / "ca.crt").exists():
+        raise UserError(f"{folder} holds no CA; make one with `trainrouterctl cert ca`")
+    authority, key = read_certificates(folder / "ca.crt")[0], read_key(folder / "ca.key")
+    if key.public_key() != authority.public_key():
+        raise UserError(f"ca.key in {folder} is not the key of ca.crt; restore the right one")
+    return authority, key
 
 
 def _draft(

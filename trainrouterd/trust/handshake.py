@@ -15,6 +15,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Self
 
+from cryptography import x509
 from OpenSSL import SSL, crypto
 
 from trainrouterd.trust.certificates import Holder, Identity
@@ -39,9 +40,13 @@ class Party:
     def __init__(
         self, identity: Identity, clock: Callable[[], datetime] = lambda: datetime.now(UTC)
     ) -> None:
-        self._identity = identity
         self._clock = clock
         self._cookie_key = secrets.token_bytes(32)
+        self.take(identity)
+
+    def take(self, identity: Identity) -> None:
+        """For handshakes from now on."""
+        self.identity = identity
         self.context = context = SSL.Context(SSL.DTLS_METHOD)
         context.set_min_proto_version(DTLS_1_2)
         context.set_max_proto_version(DTLS_1_2)
@@ -65,14 +70,15 @@ class Party:
     def _cookie(self, connection: SSL.Connection) -> bytes:
         return hmac.digest(self._cookie_key, connection.get_app_data(), "sha256")[:16]
 
-    def holder_at(self, connection: SSL.Connection) -> Holder:
-        certificate = connection.get_peer_certificate(as_cryptography=True)
-        assert certificate, "OpenSSL has verified it"
+    def holder_of(self, certificate: x509.Certificate) -> Holder:
+        """OpenSSL has verified its chain."""
         try:
             holder = Holder.of(certificate)
         except ValueError as error:
             raise RefusedError(f"its certificate is not a router's: {error}") from None
-        if self._identity.has_expired(certificate, self._clock()):
+        if certificate.serial_number in self.identity.revoked:
+            raise RefusedError(f"the certificate of {holder} has been revoked")
+        if self.identity.has_expired(certificate, self._clock()):
             ended = certificate.not_valid_after_utc.date()
             raise RefusedError(f"the certificate of {holder} expired on {ended}; issue a new one")
         return holder
@@ -134,6 +140,13 @@ class Handshake:
             self._answered = datagram
         return output
 
+    @property
+    def certificate(self) -> x509.Certificate:
+        """The peer's."""
+        certificate = self._connection.get_peer_certificate(as_cryptography=True)
+        assert certificate
+        return certificate
+
     def say(self, message: bytes) -> list[bytes]:
         self._connection.send(message)
         self.flight = self._output()
@@ -150,7 +163,7 @@ class Handshake:
             with suppress(SSL.WantReadError):
                 if not self.peer:
                     self._connection.do_handshake()
-                    self.peer = self._party.holder_at(self._connection)
+                    self.peer = self._party.holder_of(self.certificate)
                 message = self._connection.recv(DATAGRAM_BYTES)
                 self.message = self.message or message
         except SSL.Error as error:
@@ -188,7 +201,7 @@ def _records(stream: bytes) -> Iterator[bytes]:
 def _explain(error: SSL.Error) -> str:
     text = str(error)
     if isinstance(error, SSL.ZeroReturnError):
-        return "it turned our certificate down; has ours expired? Its log says why"
+        return "it turned our certificate down; has ours expired, or been revoked? Its log says why"
     if "certificate verify failed" in text:
         return "its certificate is not from our CA; give both routers the same trust.ca"
     if "unknown ca" in text or "decrypt error" in text:

@@ -8,8 +8,10 @@ TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 
 
 def routes(pages: list[str]) -> list[web.RouteDef]:
-    names = [f"{page}.{kind}" for page in pages for kind in TYPES] + ["common.js"] * bool(pages)
-    return [_route(name) for name in names]
+    shared = [
+        each.name for each in files(__name__).iterdir() if each.name.endswith((".css", ".js"))
+    ]
+    return [_route(name) for name in [*shared, *(f"{page}.html" for page in pages)]]
 
 
 def _route(name: str) -> web.RouteDef:
@@ -18,4 +20,4 @@ def _route(name: str) -> web.RouteDef:
     async def get(request: web.Request) -> web.Response:
         return web.Response(text=text, content_type=kind)
 
-    return web.get("/" + name.removesuffix(".html"), get)
+    return web.get("/" + ("" if name == "status.html" else name.removesuffix(".html")), get)

@@ -5,7 +5,7 @@ from typing import Any
 
 from rich.console import Console
 
-from trainrouterd.cli.views import freight, messages, radios, trains, wayside
+from trainrouterd.cli.views import freight, messages, operation, radios, trains, wayside
 from trainrouterd.cli.views.parts import View
 
 UNWRAPPED = 200
@@ -23,6 +23,7 @@ _VIEWS: dict[str, Callable[[Any], View]] = {
     "sensors": wayside.show_sensors,
     "feeds": wayside.show_feeds,
     "nearby": wayside.show_nearby,
+    "messages": messages.show_counts,
     "outbox": messages.show_outbox,
     "inbox": messages.show_inbox,
     "items": messages.show_items,
@@ -30,6 +31,10 @@ _VIEWS: dict[str, Callable[[Any], View]] = {
     "readings": freight.show_readings,
     "radio": freight.show_radio,
     "battery": freight.show_battery,
+    "about": operation.show_about,
+    "reload": operation.show_reload,
+    "explain": operation.show_explain,
+    "doctor": operation.show_doctor,
 }
 
 

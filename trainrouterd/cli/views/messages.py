@@ -5,6 +5,10 @@ from datetime import datetime
 from trainrouterd.cli.views.parts import Row, View, table
 
 
+def show_counts(counts: Row) -> View:
+    yield f"{counts['waiting']} waiting, of which {counts['late']} late"
+
+
 def show_outbox(messages: list[Row]) -> View:
     rows = [
         [

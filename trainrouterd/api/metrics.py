@@ -1,0 +1,130 @@
+"""Prometheus metrics, drawn from the same topics that `show` prints."""
+
+import asyncio
+from collections.abc import Callable, Iterable, Iterator
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from trainrouterd.api.offer import Offer
+
+Row = dict[str, Any]
+
+_PROCESS = CollectorRegistry()
+ProcessCollector(registry=_PROCESS)
+
+
+class Group(NamedTuple):
+    topic: str
+    labels: tuple[str, ...]
+    families: list[tuple[str, str, str | Callable[[Row], float | None]]]
+    """Each has a name, a help text, and a field or a function of the row."""
+    rows: Callable[[Any], Iterable[Row]] = lambda result: (
+        result if isinstance(result, list) else [result]
+    )
+
+
+def _scaled(field: str, factor: float) -> Callable[[Row], float | None]:
+    return lambda row: None if row[field] is None else row[field] * factor
+
+
+def _by_sensor(limits: list[Row]) -> Iterable[Row]:
+    """Unlisted sources are counted together, since there may be any number."""
+    sums: dict[object, Row] = {}
+    for row in limits:
+        source = row["source"] if row["kind"] == "fixed" else row["sensor"] or "unlisted"
+        labels = {"port": row["port"], "kind": row["kind"], "source": source}
+        total = sums.setdefault(tuple(labels.values()), labels | {"passed": 0, "dropped": 0})
+        total |= {key: total[key] + row[key] for key in ("passed", "dropped")}
+    return sums.values()
+
+
+def _by_link(links: list[Row]) -> Iterable[Row]:
+    """A router that has not answered has no name yet. Of two links by one name, one is shown."""
+    named = (row | {"peer": row["peer"] or row["endpoint"]} for row in links)
+    return {(row["peer"], row["medium"]): row for row in named}.values()
+
+
+GROUPS = (
+    Group("about", ("name", "role", "version"), [("info", "Always 1", lambda _: 1)]),
+    Group("about", (), [
+        ("config_ok", "0 if the last reload was refused", lambda row: not row["config_problem"]),
+        ("restart_needed", "1 if a change waits for one", lambda row: bool(row["needs_restart"])),
+        ("certificate_end_timestamp_seconds", "Ours or the CA's, if sooner", "certificate_ends"),
+    ]),
+    Group("drops", ("reason",), [("dropped_packets_total", "Packets dropped", "packets")]),
+    Group("links", ("peer", "medium"), [
+        ("link_up", "1 if it is confirmed", lambda row: row["state"] in ("up", "returning")),
+        ("link_round_trip_seconds", "Smoothed", _scaled("round_trip_ms", 1e-3)),
+        ("link_rate_out_bytes_per_second", "As measured", _scaled("rate_out_bps", 1 / 8)),
+        ("link_rate_in_bytes_per_second", "As measured", _scaled("rate_in_bps", 1 / 8)),
+        ("link_loss_out_ratio", "As measured", "loss_out"),
+        ("link_loss_in_ratio", "As measured", "loss_in"),
+        ("link_sent_packets_total", "Packets and notes", "packets_sent"),
+        ("link_received_packets_total", "Packets and notes", "packets_received"),
+        ("link_sent_bytes_total", "UDP payload, probes included", "bytes_sent"),
+        ("link_received_bytes_total", "UDP payload, probes included", "bytes_received"),
+    ], _by_link),
+    Group("classes", ("name",), [
+        ("class_sent_packets_total", "Packets that set out here", "sent"),
+        ("class_copies_total", "Copies of them", "copies"),
+        ("class_resent_packets_total", "Repeats", "resent"),
+        ("class_unconfirmed_packets_total", "Packets given up", "unconfirmed"),
+    ]),
+    Group("limits", ("port", "kind", "source"), [
+        ("limit_passed_packets_total", "Packets that a limit passed", "passed"),
+        ("limit_dropped_packets_total", "Packets that a limit dropped", "dropped"),
+    ], _by_sensor),
+    Group("formation", (), [
+        ("formations", "In the train", lambda row: len(row["formations"])),
+        ("formation_faults", "Faults in the cabling", lambda row: len(row["faults"])),
+    ]),
+    Group("formation", ("side",), [
+        ("port_joined", "1 if it has a neighbour", lambda row: row["mtu"] is not None),
+        ("port_sent_packets_total", "On an inter-car port", "packets_sent"),
+        ("port_received_packets_total", "On an inter-car port", "packets_received"),
+    ], itemgetter("ports")),
+    Group("position", (), [
+        ("position_known", "1 if it is", lambda row: row["state"] != "unknown"),
+        ("position_post_meters", "The kilometre post", "post_m"),
+    ]),
+    Group("trains", ("formation",), [("train_reachable", "1 if it is in contact", "reachable")]),
+    Group("messages", (), [
+        ("messages_waiting", "Accepted, and not yet delivered", "waiting"),
+        ("messages_late", "Those that have missed their deadline", "late"),
+    ]),
+    Group("consist", ("car",), [
+        ("car_silent", "1 if it missed the last round", lambda row: row["state"] == "silent"),
+        ("car_alarms", "Readings out of bounds", lambda row: len(row["alarms"])),
+    ], itemgetter("cars")),
+    Group("radio", ("fate",), [("radio_frames_total", "Sensor network frames", "frames")],
+          lambda radio: [{"fate": fate, "frames": n} for fate, n in radio["frames"].items()]),
+)  # fmt: skip
+
+
+class Snapshot(Collector):
+    def __init__(self, offer: Offer) -> None:
+        topics = {group.topic for group in GROUPS} & offer.topics.keys()
+        self._results = {topic: offer.topics[topic]() for topic in topics}
+
+    def collect(self) -> Iterator[Metric]:
+        for group in (group for group in GROUPS if group.topic in self._results):
+            rows = list(group.rows(self._results[group.topic]))
+            for name, text, value_of in group.families:
+                kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+                family = kind(f"trainrouterd_{name}", text, labels=group.labels)
+                for row in rows:
+                    value = row[value_of] if isinstance(value_of, str) else value_of(row)
+                    if value is not None:
+                        family.add_metric([row[label] or "" for label in group.labels], value)
+                yield family
+
+
+async def scrape(offer: Offer) -> bytes:
+    """Only the snapshot is taken on the packets' thread."""
+    registry = CollectorRegistry()
+    registry.register(Snapshot(offer))
+    return await asyncio.to_thread(lambda: generate_latest(registry) + generate_latest(_PROCESS))

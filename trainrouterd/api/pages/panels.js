@@ -1,0 +1,158 @@
+// The status page's panels. Each draws one topic, or gives null to stay hidden.
+import { charts, spellPost } from "./chart.js";
+import { language, make } from "./common.js";
+import { say } from "./words.js";
+
+const MAX_ROWS = 40;
+const GOOD = ["up", "inside", "coupling", "in contact", "heard", "live", "on"];
+const BAD = ["down", "missing", "blocked", "silent", "stale"];
+
+const toneOf = (word) => (GOOD.includes(word) ? "good" : BAD.includes(word) ? "bad" : "warn");
+const state = (word) => make("span", `state ${toneOf(word)}`, say(word));
+const known = (value, spell) => (value === null ? "–" : spell(value));
+const number = (value, spell = (n) => n.toLocaleString(language)) => ({ number: known(value, spell) });
+const percent = (share) => `${(100 * share).toFixed(1)}%`;
+const seconds = (time) => `${time.toFixed(0)} s`;
+
+function bits(rate) {
+  const power = Math.min(3, Math.floor(Math.log10(Math.max(1, rate)) / 3));
+  return `${+(rate / 1000 ** power).toPrecision(3)} ${["", "k", "M", "G"][power]}bit/s`;
+}
+
+export function matching(rows) {
+  const wanted = document.getElementById("filter").value.trim().toLowerCase();
+  return rows.filter((row) => Object.values(row).some((v) => typeof v === "string" && v.toLowerCase().includes(wanted)));
+}
+
+function table(all, cellsOf) {
+  const rows = matching(all);
+  if (!rows.length) return [make("p", "note", say("None"))];
+  const shown = rows.slice(0, MAX_ROWS).map(cellsOf);
+  const kindOf = (cell) => (cell?.number === undefined ? "" : "number");
+  const head = Object.entries(shown[0]).map(([title, cell]) => make("th", kindOf(cell), say(title)));
+  const body = shown.map((cells) => Object.values(cells).map((cell) => make("td", kindOf(cell), cell?.number ?? cell ?? "–")));
+  const rest = rows.length > MAX_ROWS ? [make("p", "note", `${rows.length - MAX_ROWS} ${say("more; use the filter")}`)] : [];
+  return [make("table", "", ...[head, ...body].map((cells) => make("tr", "", ...cells))), ...rest];
+}
+
+function figures(values) {
+  const each = Object.entries(values).map(([title, value]) => make("div", "", make("h3", "", say(title)), make("p", "", value ?? "–")));
+  return [make("div", "figures", ...each)];
+}
+
+function train(view) {
+  const drawn = view.formations.flatMap((formation, n) => [
+    ...(n ? [make("div", "coupling")] : []),
+    make("div", "formation",
+      make("h3", "", `${say("Formation")} ${formation.name}${formation.orientation === "turned" ? ` (${say("turned")})` : ""}`),
+      make("div", "cars", ...formation.cars.map((car) => make("span", !formation.relative && car === view.car ? "car ours" : "car", car))),
+      make("p", "note", formation.addresses)),
+  ]);
+  const ports = table(view.ports, (port) => ({
+    "Port": port.side,
+    "State": state(port.state),
+    "Neighbour": port.neighbour && `${port.neighbour.formation} ${port.neighbour.car}`,
+    "Sent": number(port.packets_sent),
+    "Received": number(port.packets_received),
+  }));
+  return [make("div", "train", ...drawn), ...(view.ports.length ? ports : [])];
+}
+
+function position(at) {
+  if (at.state === "unknown") return [make("p", "warn", say("The position is unknown"))];
+  return figures({
+    "Line": at.line,
+    "Post": spellPost(at.post_m),
+    "Direction": at.direction && (language === "ja" ? say(`going ${at.direction}`) : at.direction),
+    "Speed": known(at.speed_kmh, (speed) => `${speed.toFixed(0)} km/h`),
+    "From": at.state === "estimated" ? say("estimated") : at.source,
+  });
+}
+
+const links = (rows) => rows.length ? table(rows, (link) => {
+  const current = (field) => (link.state === "down" ? null : link[field]);
+  return {
+    "Medium": link.medium,
+    "Peer": link.peer ?? link.endpoint,
+    "State": state(link.state),
+    "Used for": link.problem ? make("span", "note", link.problem) : link.chosen_for.map(say).join(", ") || null,
+    "Round trip": number(current("round_trip_ms"), (time) => `${time.toFixed(1)} ms`),
+    "Rate out": number(current("rate_out_bps"), bits),
+    "Rate in": number(current("rate_in_bps"), bits),
+    "Loss out": number(current("loss_out"), percent),
+    "Loss in": number(current("loss_in"), percent),
+  };
+}) : null;
+
+const contact = (row) => state(row.reachable ? "in contact" : "out of contact");
+const ground = ([own]) => figures({ "State": contact(own), "Train number": own.number, "Block": own.block });
+
+const fleet = (rows) => table(rows, (row) => ({
+  "Formation": row.formation,
+  "Train number": row.number,
+  "Place": row.place,
+  "Block": row.block,
+  "State": contact(row),
+}));
+
+const routes = (rows) => rows.length ? table(rows, (row) => ({
+  "To": row.to,
+  "Networks": row.networks.join(", "),
+  "By": row.by.join(", ") || state("out of contact"),
+})) : null;
+
+const limits = (rows) => table(rows, (row) => {
+  const rate = (value) => (row.unit === "bits" ? bits(value) : `${+value.toPrecision(3)} /s`);
+  return {
+    "Port": row.port,
+    "Source": row.sensor ?? row.source ?? say("the rest"),
+    "Demand": number(row.demand_per_s, rate),
+    "Limit": number(row.limit_per_s, (value) => (value ? rate(value) : state("blocked"))),
+    "Passed": number(row.passed),
+    "Dropped": number(row.dropped),
+  };
+});
+
+const drops = (rows) => table(rows.filter((row) => row.packets), (row) => ({
+  "Reason": row.reason,
+  "Packets": number(row.packets),
+  "Meaning": row.meaning,
+}));
+
+const feeds = (rows) => rows.length ? table(rows, (feed) => ({
+  "Name": feed.title ?? feed.name,
+  "State": state(feed.state),
+  "Value": number(feed.value),
+  "Age": number(feed.age_s, seconds),
+})) : null;
+
+function consist({ cars }) {
+  const drawn = cars.map((car) => make("span", `car ${car.alarms.length ? "bad" : toneOf(car.state)}`, car.order));
+  return [make("div", "train", make("div", "cars", ...drawn)), ...table(cars, (car) => ({
+    "Order": car.order,
+    "Car": car.car,
+    "State": state(car.state),
+    "Values": Object.entries(car.values).map(([name, value]) => `${name} ${value}`).join(", ") || null,
+    "Alarms": car.alarms.length ? make("span", "bad", car.alarms.join(", ")) : null,
+    "Age": number(car.age_s, seconds),
+  }))];
+}
+
+const messages = ({ waiting, late }) => (waiting ? figures({ Waiting: waiting, Late: late }) : null);
+
+export const PANELS = [
+  { topic: "formation", title: "Train", draw: train },
+  { topic: "position", title: "Position", draw: position, size: "narrow" },
+  { topic: "trains", title: "Ground", draw: (rows, role) => (role === "car" ? ground(rows) : null), size: "narrow" },
+  { topic: "trains", title: "Fleet", draw: (rows, role) => (role === "car" ? null : fleet(rows)) },
+  { topic: "routes", title: "Routes", draw: (rows) => routes(rows.filter((row) => row.kind !== "train")) },
+  { topic: "consist", title: "Consist", draw: consist, size: "wide" },
+  { topic: "radio", title: "Radio", draw: (radio) => figures(radio.frames) },
+  { topic: "links", title: "Links", draw: links, size: "wide" },
+  { topic: "media", title: "Over time", draw: (rows) => charts(matching(rows), "time"), size: "wide" },
+  { topic: "media", title: "Along the line", draw: (rows) => charts(matching(rows), "post_m"), size: "wide" },
+  { topic: "limits", title: "Limits", draw: limits },
+  { topic: "drops", title: "Drops", draw: drops },
+  { topic: "feeds", title: "Feeds", draw: feeds },
+  { topic: "messages", title: "Messages", draw: messages },
+];

@@ -1,0 +1,97 @@
+// The status page. It asks for one topic at a time, so that the router's packets never wait long.
+import { ask, language, make, pause, remember, write } from "./common.js";
+import { PANELS } from "./panels.js";
+import { say } from "./words.js";
+
+const PERIOD_MS = 1000;
+const REST_FACTOR = 10; // a router with a large fleet is slow to answer, and is asked less often
+const PAGE_ROWS = 100;
+const MAX_ROWS = 2000;
+const EXPIRING_S = 30 * 86400;
+
+const part = (selector) => document.querySelector(selector);
+const get = async (topic) => (await ask(`v1/${topic}`)).json();
+const sections = PANELS.map(({ title, size = "" }) =>
+  Object.assign(make("section", size), { id: title.toLowerCase().replaceAll(" ", "-"), hidden: true }));
+let topics = {};
+let history = [];
+
+// The holding table's newest rows, oldest first.
+async function newestRows() {
+  const fresh = [];
+  let [before, count] = [Number.MAX_SAFE_INTEGER, 10];
+  while (fresh.length < MAX_ROWS) {
+    const page = await get(`media?before=${before}&rows=${count}`);
+    fresh.push(...page);
+    before = page.at(-1)?.id ?? 0;
+    if (page.length < count || before <= history.at(-1)?.id) break;
+    count = PAGE_ROWS;
+  }
+  history = [...history.filter((row) => row.id < before), ...fresh.reverse()].slice(-MAX_ROWS);
+  return history;
+}
+
+function* alerts({ about, formation, consist, radio }) {
+  if (about.config_problem) yield `${say("The last reload was refused")}:\n${about.config_problem}`;
+  if (about.needs_restart.length) yield `${say("Needs a restart")}: ${about.needs_restart.join("; ")}`;
+  if (about.certificate_ends && about.certificate_ends - Date.now() / 1000 < EXPIRING_S) {
+    yield `${say("The certificate ends on")} ${new Date(1000 * about.certificate_ends).toISOString().slice(0, 10)}`;
+  }
+  yield* formation?.faults.map((fault) => fault.message) ?? [];
+  yield* [consist?.problem, radio?.problem].filter(Boolean);
+}
+
+function draw() {
+  const { name, role, version, uptime_s } = topics.about;
+  const uptime = `${Math.floor(uptime_s / 3600)}:${new Date(1000 * uptime_s).toISOString().slice(14, 19)}`;
+  document.title = `${name} · trainrouterd`;
+  write(part("#name"), name);
+  write(part("#about"), `${say(role)} · ${version} · ${say("up for")} ${uptime}`);
+  part("#alerts").replaceChildren(...[...alerts(topics)].map((text) => make("li", "", text)));
+  PANELS.forEach(({ topic, title, draw }, n) => {
+    const content = topic in topics ? draw(topics[topic], role) : null;
+    const heading = make("h2", "", say(title));
+    const drawn = make("div", "", heading, ...(content ?? []));
+    sections[n].hidden = !content;
+    if (!drawn.isEqualNode(sections[n].firstChild)) sections[n].replaceChildren(drawn); // keeps a selection
+  });
+}
+
+async function refresh() {
+  const fresh = { about: await get("about") };
+  for (const topic of new Set(PANELS.map((panel) => panel.topic))) {
+    if (fresh.about.topics.includes(topic)) fresh[topic] = await (topic === "media" ? newestRows() : get(topic));
+  }
+  topics = fresh;
+  draw();
+}
+
+function showContact(text, isLive) {
+  document.body.classList.toggle("offline", !isLive);
+  write(part("#contact"), say(text));
+}
+
+part("main").append(...sections);
+part("#filter").placeholder = part("#filter").ariaLabel = say("Filter");
+part("#filter").addEventListener("input", () => topics.about && draw());
+write(part("#language"), language === "ja" ? "English" : "日本語");
+part("#language").addEventListener("click", () => remember("lang", language === "ja" ? "en" : "ja"));
+write(part("#login label"), say("Token"));
+write(part("#login button"), say("Open"));
+part("#login").addEventListener("submit", (event) => {
+  event.preventDefault();
+  remember("token", part("#token").value.trim());
+});
+
+for (;;) {
+  const [began, isFirst] = [performance.now(), !topics.about];
+  try {
+    if (!document.hidden) await refresh();
+    showContact("Live", true);
+    await pause(Math.max(PERIOD_MS, isFirst ? 0 : Math.min(10 * PERIOD_MS, REST_FACTOR * (performance.now() - began))));
+  } catch (error) {
+    part("#login").hidden = error.status !== 401;
+    showContact(error.status === 401 ? "A token is needed" : "No answer from the router", false);
+    await pause(PERIOD_MS);
+  }
+}

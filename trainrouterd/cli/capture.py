@@ -1,0 +1,61 @@
+"""`trainrouterctl capture`."""
+
+import json
+import signal
+import socket
+import struct
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import IO
+
+import click
+
+from trainrouterd.api.client import checked, connected
+
+PACKET, STATISTICS = 6, 5
+_HEAD = struct.Struct("=II")
+_MISSED = struct.Struct("=24xQ")
+
+
+@click.command()
+@click.option("-w", "-o", "--output", type=click.File("wb"), help="Else standard output.")
+@click.option("--port", "ports", multiple=True, help="local, low, high or a medium; else all.")
+@click.option("-c", "--count", type=click.IntRange(1), help="Stop after so many packets.")
+@click.option("--seconds", type=click.FloatRange(0, 1e6), help="Stop after this long.")
+@click.pass_obj
+def capture(
+    path: Path,
+    output: IO[bytes] | None,
+    ports: tuple[str, ...],
+    count: int | None,
+    seconds: float | None,
+) -> None:
+    """Write the packets that pass the router, unsealed, as pcapng. Ctrl-C ends it."""
+    output, packets, missed = output or sys.stdout.buffer, 0, 0
+    if output.isatty():
+        raise click.UsageError("give -w FILE, or pipe it to `tcpdump -r -` or `wireshark -k -i -`")
+    with connected(path) as control, control.makefile("rb") as stream, suppress(BrokenPipeError):
+        control.sendall(json.dumps({"follow": "capture", "ports": ports}).encode() + b"\n")
+        names = checked(json.loads(stream.readline()))["result"]
+        control.settimeout(None)
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGALRM):  # the daemon then finishes
+            signal.signal(number, lambda *_: control.shutdown(socket.SHUT_WR))
+        signal.setitimer(signal.ITIMER_REAL, seconds or 0)
+        click.echo(f"capturing on {', '.join(names)}", err=True)
+        for kind, block in _blocks(stream):
+            output.write(block)
+            output.flush()
+            missed = _MISSED.unpack_from(block)[0] if kind == STATISTICS else missed
+            if (packets := packets + (kind == PACKET)) == count:
+                break
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    click.echo(f"{packets} packets" + f", and {missed} missed" * bool(missed), err=True)
+
+
+def _blocks(stream: IO[bytes]) -> Iterator[tuple[int, bytes]]:
+    while len(head := stream.read(_HEAD.size)) == _HEAD.size:
+        kind, size = _HEAD.unpack(head)
+        if len(block := head + stream.read(size - _HEAD.size)) == size:
+            yield kind, block

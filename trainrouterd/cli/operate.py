@@ -1,0 +1,81 @@
+"""`trainrouterctl check`, `reload`, `explain`, `doctor` and `schema`."""
+
+import json
+import sys
+from pathlib import Path
+
+import click
+
+from trainrouterd.api.client import ask
+from trainrouterd.cli.show import json_option, print_result
+
+FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
+
+
+@click.command()
+@click.argument("file", type=FILE)
+def check(file: Path) -> None:
+    """Check a config file and the files that it names."""
+    from trainrouterd.config.loader import load
+    from trainrouterd.doctor import expiring
+    from trainrouterd.files import faults_in_files, read_files
+
+    config, _ = load(file, faults_in_files)
+    where = f" at {config.address}" if config.is_router else ""
+    click.echo(f"{file}: good, for {config.role} {config.name}{where}")
+    for warning in expiring(read_files(config, only=("identity",))):
+        click.echo(f"{file}: warning: {warning}", err=True)
+
+
+@click.command()
+@json_option
+@click.pass_obj
+def reload(socket: Path, as_json: bool) -> None:
+    """Apply what has changed in the config and the certificates. A bad file changes nothing."""
+    print_result("reload", ask(socket, {"do": "reload"}), as_json)
+
+
+@click.command()
+@click.argument("source")
+@click.argument("destination")
+@click.option("--dscp", metavar="N", help="A number, or a name such as EF.")
+@click.option("--protocol", metavar="NAME", help="udp if left out.")
+@click.option("--source-port", "--sport", metavar="N")
+@click.option("--destination-port", "--dport", "--port", metavar="N")
+@click.option("--size", type=int, metavar="BYTES")
+@json_option
+@click.pass_obj
+def explain(socket: Path, /, as_json: bool, **packet: object) -> None:
+    """Say what would happen to a packet now, and why."""
+    given = {key: value for key, value in packet.items() if value is not None}
+    print_result("explain", ask(socket, {"show": "explain"} | given), as_json)
+
+
+@click.command()
+@click.argument("file", type=FILE, required=False)
+@json_option
+@click.pass_obj
+def doctor(socket: Path, file: Path | None, as_json: bool) -> None:
+    """Check the box for the running daemon; or, given a config FILE, for one run as you."""
+    if file:
+        from trainrouterd.config.loader import loaded
+        from trainrouterd.doctor import examine
+        from trainrouterd.files import read_files
+
+        with loaded(file) as config:
+            findings = examine(config, read_files(config))
+    else:
+        findings = ask(socket, {"show": "doctor"})
+    print_result("doctor", findings, as_json)
+    sys.exit(any(finding["verdict"] == "fault" for finding in findings))
+
+
+@click.command()
+def schema() -> None:
+    """Print the config file's JSON Schema, for an editor."""
+    from trainrouterd.cli.reference import json_schema
+
+    click.echo(json.dumps(json_schema(), indent=1, ensure_ascii=False))
+
+
+COMMANDS = check, reload, explain, doctor, schema

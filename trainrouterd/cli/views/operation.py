@@ -1,0 +1,29 @@
+"""Views of the daemon itself."""
+
+from datetime import timedelta
+
+from trainrouterd.cli.views.parts import Row, View, table
+
+
+def show_about(about: Row) -> View:
+    uptime = timedelta(seconds=about["uptime_s"])
+    yield f"{about['name']}, a {about['role']}; trainrouterd {about['version']}, up for {uptime}"
+    yield f"Config: {about['config']}"
+    if about["config_problem"]:
+        yield f"The last reload was refused:\n{about['config_problem']}"
+    yield from (f"Needs a restart: {change}" for change in about["needs_restart"])
+
+
+def show_reload(changes: Row) -> View:
+    yield from (f"Applied: {change}" for change in changes["applied"])
+    yield from (f"Needs a restart: {change}" for change in changes["needs_restart"])
+    if not any(changes.values()):
+        yield "Nothing has changed."
+
+
+def show_explain(fate: Row) -> View:
+    yield from (f"{step['stage']:<9}{step['says']}" for step in fate["steps"])
+
+
+def show_doctor(findings: list[Row]) -> View:
+    yield table(["Check", "Verdict", "Finding"], (finding.values() for finding in findings))

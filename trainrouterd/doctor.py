@@ -1,0 +1,127 @@
+"""Checks the box against what its config needs. It changes nothing."""
+
+import os
+import re
+import socket
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+from trainrouterd.config.models import Config
+from trainrouterd.files import Files
+from trainrouterd.system import interfaces, udp
+
+if TYPE_CHECKING:
+    from trainrouterd.system.device import Device
+
+CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_BIND_SERVICE": 10}
+INTER_CAR_OVERHEAD = 56
+TUNNEL_OVERHEAD = {4: 80, 6: 100}
+EXPIRING_DAYS = 30
+
+Verdict = Literal["ok", "warning", "fault"]
+
+
+class Finding(NamedTuple):
+    check: str
+    verdict: Verdict
+    message: str
+
+
+def _judge(check: str, good: object, if_good: str, verdict: Verdict, if_bad: str) -> Finding:
+    return Finding(check, "ok", if_good) if good else Finding(check, verdict, if_bad)
+
+
+def expiring(files: Files) -> list[str]:
+    ends = files.identity.expiries() if files.identity else []
+    return [f"trust.{end.key}: {end}" for end in ends if end.days < EXPIRING_DAYS]
+
+
+def examine(config: Config, files: Files, device: "Device | None" = None) -> list[dict[str, str]]:
+    """`device` is the running daemon's."""
+    findings = [*_secrets(config, files)]
+    if config.is_router:
+        findings += [*_privileges(config), *_kernel(config, device), *_ports(config, bool(device))]
+    elif config.sensornet:
+        radio = config.sensornet.radio
+        usable = (
+            os.access(radio.serial, os.W_OK)
+            if radio.serial
+            else interfaces.look_up(radio.interface or "")
+        )
+        where = radio.serial or radio.interface
+        findings.append(
+            _judge("radio", usable, f"{where} is there", "fault", f"cannot use {where}")
+        )
+    return [finding._asdict() for finding in findings]
+
+
+def _secrets(config: Config, files: Files) -> Iterator[Finding]:
+    for end in files.identity.expiries() if files.identity else []:
+        good = f"trust.{end.key} lasts until {end.end:%F}"
+        verdict: Verdict = "fault" if end.days < 0 else "warning"
+        yield _judge("expiry", end.days >= EXPIRING_DAYS, good, verdict, f"trust.{end.key}: {end}")
+    paths = (
+        config.trust and config.trust.key,
+        config.http and config.http.token_file,
+        config.sensornet and config.sensornet.key_file,
+    )
+    for path in (path for path in paths if path and path.exists()):
+        bad = f"anyone can read {path}; chmod o-r it"
+        private = not path.stat().st_mode & stat.S_IROTH
+        yield _judge("secrets", private, f"{path} is private", "warning", bad)
+
+
+def _privileges(config: Config) -> Iterator[Finding]:
+    held = int(re.findall(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())[0], 16)
+    for name in ["CAP_NET_ADMIN"] + ["CAP_NET_BIND_SERVICE"] * bool(
+        config.dns and config.dns.serve
+    ):
+        bad = f"{name} is missing; use the systemd unit, or run as root"
+        yield _judge("capabilities", held >> CAPABILITIES[name] & 1, f"it has {name}", "fault", bad)
+    bad = "cannot open /dev/net/tun; run `modprobe tun`, and give it mode 0666"
+    yield _judge("tun", os.access("/dev/net/tun", os.W_OK), "/dev/net/tun is usable", "fault", bad)
+
+
+def _kernel(config: Config, device: "Device | None") -> Iterator[Finding]:
+    if config.local.kind == "tun":
+        forwards = interfaces.setting("ipv4", "all", "forwarding").read_text().strip() == "1"
+        bad = "the LAN reaches nothing; set net.ipv4.ip_forward = 1"
+        yield _judge("forwarding", forwards, "net.ipv4.ip_forward is 1", "fault", bad)
+    try:
+        with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as probe:
+            options = {"udp_segment": udp.UDP_SEGMENT, "udp_gro": udp.UDP_GRO}
+            offloads = {name: udp.offers(probe, option, 0) for name, option in options.items()}
+    except OSError:
+        yield Finding("ipv6", "fault", "the kernel has no IPv6, which every socket here uses")
+        return
+    for name, works in (offloads | ({"local": device.offloading} if device else {})).items():
+        why = "the kernel lacks it" if getattr(config.offloads, name) else "the config rules it out"
+        used = works and getattr(config.offloads, name)
+        yield _judge("offloads", used, f"{name} is in use", "warning", f"{name} is off: {why}")
+
+
+def _ports(config: Config, is_running: bool) -> Iterator[Finding]:
+    sides = (config.formation.low, config.formation.high) if config.formation else ()
+    needs = dict.fromkeys(filter(None, sides), config.local.mtu + INTER_CAR_OVERHEAD)
+    for medium in config.media.values():
+        version = max((each.address.version for each in medium.connect.values()), default=4)
+        needs |= (
+            {medium.interface: config.ritp.mtu + TUNNEL_OVERHEAD[version]}
+            if medium.interface
+            else {}
+        )
+    for name, mtu in needs.items():
+        if not (found := interfaces.look_up(name)):
+            yield Finding("interfaces", "warning", f"there is no interface named {name}")
+            continue
+        fix = f"raise it to {mtu}" + ("" if name in sides else ", or lower ritp.mtu everywhere")
+        bad = f"{name} has {found.mtu}, too little for a full packet; {fix}"
+        yield _judge("mtu", found.mtu >= mtu, f"{name} has {found.mtu}", "warning", bad)
+    tun = [config.local.device] * (is_running and config.local.kind == "tun")
+    for name in [*tun, *(name for name in needs if name not in sides and interfaces.look_up(name))]:
+        strict = interfaces.reverse_path_filter(name) == 1
+        good = f"the daemon will loosen it on {name}" if strict else f"it is not strict on {name}"
+        bad = f"it is strict on {name}; set net.ipv4.conf.{name}.rp_filter = 2"
+        yield _judge("rp_filter", not (strict and is_running), good, "fault", bad)

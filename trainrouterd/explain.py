@@ -1,0 +1,226 @@
+"""Says what this router would do with a packet now, and why. Its steps follow the fast path's."""
+
+import struct
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address, IPv4Network
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import Field, PlainValidator, ValidationError
+
+from trainrouterd.addressing import Plan
+from trainrouterd.api.calls import Options
+from trainrouterd.config import values
+from trainrouterd.config.fields import Address, Port
+from trainrouterd.config.models import Config, TrafficClass
+from trainrouterd.config.wording import one_line
+from trainrouterd.errors import UserError
+from trainrouterd.fastpath.core import Pipeline
+from trainrouterd.fastpath.reasons import MEANINGS
+from trainrouterd.formation.service import FormationService
+from trainrouterd.limits.service import LimitService
+
+if TYPE_CHECKING:
+    from trainrouterd.ritp.service import RitpService
+
+
+class Question(Options):
+    source: Address
+    destination: Address
+    dscp: Annotated[int, PlainValidator(values.dscp)] = 0
+    protocol: Annotated[int, PlainValidator(values.protocol)] = 17
+    source_port: Port = 49152
+    destination_port: Port = 49152
+    size: Annotated[int, Field(ge=20, le=65535)] = 100
+
+    def packet(self) -> bytearray:
+        addresses = self.source.packed + self.destination.packed
+        header = struct.pack("!BBH4xBB2x", 0x45, self.dscp << 2, 40, 64, self.protocol) + addresses
+        checksum = 0xFFFF - sum(struct.unpack("!10H", header)) % 0xFFFF
+        ports = struct.pack("!HH16x", self.source_port, self.destination_port)
+        return bytearray(header[:10] + checksum.to_bytes(2) + header[12:] + ports)
+
+
+class DroppedError(Exception):
+    def __init__(self, reason: str, detail: str | None = None) -> None:
+        super().__init__(detail or MEANINGS[reason])
+        self.reason = reason
+
+
+@dataclass
+class Fate:
+    """The addresses are those that the packet has when it arrives."""
+
+    source: IPv4Address
+    destination: IPv4Address
+    traffic_class: str | None = None
+    ports: list[str] = field(default_factory=list)
+    steps: list[dict[str, str]] = field(default_factory=list)
+
+    def say(self, stage: str, text: str) -> None:
+        self.steps.append({"stage": stage, "says": text})
+
+
+@dataclass
+class Explainer:
+    config: Config
+    pipeline: Pipeline
+    formation: FormationService | None
+    ritp: "RitpService | None"
+    limits: LimitService
+
+    async def explain(self, request: dict[str, Any]) -> dict[str, Any]:
+        try:
+            asked = Question.model_validate({k: v for k, v in request.items() if k != "show"})
+        except ValidationError as error:
+            raise UserError(one_line(error, Question)) from None
+        fate, reason = Fate(asked.source, asked.destination), None
+        try:
+            if self.formation and self.config.formation:
+                self._on_board(asked, fate, self.formation, self.config.formation.plan)
+            else:
+                self._by_the_line(asked, fate)
+            self._limit(asked, fate)
+        except DroppedError as error:
+            fate.say("drop", f"{error.reason}: {error}")
+            fate.ports, reason = [], error.reason
+        return {
+            "dropped": reason,
+            "class": fate.traffic_class,
+            "source": str(fate.source),
+            "destination": str(fate.destination),
+            "ports": fate.ports,
+            "steps": fate.steps,
+        }
+
+    def _on_board(self, asked: Question, fate: Fate, car: FormationService, plan: Plan) -> None:
+        block: IPv4Network | None = getattr(self.ritp and self.ritp.control, "block", None)
+        own, is_from_train = plan.formation(0), plan.overlaps(IPv4Network(asked.source))
+        if asked.destination.is_multicast:
+            raise UserError("only unicast can be explained; [multicast] says how far a group goes")
+        if not is_from_train and block and asked.destination in block:
+            fate.destination = own[int(asked.destination) - int(block[0])]
+            fate.say("rewrite", f"from the ground, the destination becomes {fate.destination}")
+        elif not is_from_train and asked.destination not in own:
+            raise DroppedError("spoofed_source")
+        if plan.overlaps(IPv4Network(fate.destination)):
+            return self._along_train(fate, car.directory(), plan)
+        if not any(asked.destination in network for network in self.config.ritp.routes):
+            raise DroppedError("no_route", "it is not in ritp.routes")
+        if asked.source not in own:
+            raise DroppedError("misaddressed", "a formation's radios serve only that formation")
+        view, radio = car.directory(), car.discovery.radio_car()
+        if radio and radio != view["car"]:
+            fate.ports = [_side_toward(radio, view)]
+            return fate.say("route", f"by {fate.ports[0]} to car {radio}, which has the radio")
+        if not self.ritp or not block:
+            raise DroppedError("no_medium" if self.ritp else "no_route", "no radio is connected")
+        if (offset := int(asked.source) - int(own[0])) >= block.num_addresses:
+            raise DroppedError("out_of_range", f"the block {block} does not cover that car")
+        use = self._classify(asked, fate)
+        fate.source = block[offset]
+        fate.say("rewrite", f"toward the ground, the source becomes {fate.source}")
+        return self._choose(fate, use, None)
+
+    def _along_train(self, fate: Fate, view: dict[str, Any], plan: Plan) -> None:
+        _, second, car, _ = fate.destination.packed
+        relative = second - plan.offset
+        there = next((each for each in view["formations"] if each["relative"] == relative), None)
+        if not there or car not in there["cars"]:
+            raise DroppedError("no_car" if there else "no_formation")
+        side = _side_toward(car, view) if not relative else "high" if relative > 0 else "low"
+        fate.ports = [side]
+        fate.say("route", f"by {side} to car {car} of formation {there['name']}")
+        if relative:
+            sign = -1 if there["orientation"] == "turned" else 1
+            for name in ("source", "destination"):
+                first, second, *rest = getattr(fate, name).packed
+                seen = sign * (second - plan.offset - relative)
+                setattr(fate, name, IPv4Address(bytes([first, (plan.offset + seen) % 256, *rest])))
+            fate.say("rewrite", f"the couplings make it {fate.source} to {fate.destination}")
+
+    def _by_the_line(self, asked: Question, fate: Fate) -> None:
+        from trainrouterd.ritp.network import Network
+
+        network = self.ritp and self.ritp.control
+        assert isinstance(network, Network)
+        served = list(map(str, self.config.ritp.serves)) or ["0.0.0.0/0"]
+        own: dict[str, Any] = {"to": None, "networks": served, "by": ["local"]}
+        routes = [
+            (IPv4Network(each), row)
+            for row in [own, *network.describe()]
+            for each in row["networks"]
+            if asked.destination in IPv4Network(each)
+        ]
+        if not routes:
+            raise DroppedError("no_route")
+        prefix, route = max(routes, key=lambda each: (each[0].prefixlen, bool(each[1]["by"])))
+        if not route["by"]:
+            raise DroppedError("no_medium", f"{prefix} is {route['to']}'s, which is out of reach")
+        fate.say("route", f"{prefix} is behind {route['to'] or 'this router'}")
+        if not route["to"]:
+            fate.ports = ["local"]
+        elif route["kind"] == "train":
+            use, view = self._classify(asked, fate), network.view(route["to"])
+            exits = view.firm.get(use, ()) if view else ()
+            fate.ports = [medium for router, medium in exits if router == self.config.name]
+            chosen = ", ".join(f"{medium} at {router}" for router, medium in exits)
+            fate.say("media", f"the train has chosen {chosen}")
+            fate.say("rewrite", "on board, the destination becomes the formation's own address")
+        else:
+            self._choose(fate, self._classify(asked, fate), route["by"][0])
+
+    def _classify(self, asked: Question, fate: Fate) -> Any:
+        assert self.pipeline.ritp
+        number = self.pipeline.ritp.classifier.classify(asked.packet())
+        fate.traffic_class, rules = [(None, TrafficClass()), *self.config.classes.items()][number]
+        found = f"{fate.traffic_class} is the first that matches" if number else "none matches"
+        how = "duplicated" if rules.mode == "duplicate" else f"switched by {rules.prefer}"
+        fate.say("class", f"{found}: {how}{', resent' * rules.resend}, priority {rules.priority}")
+        if asked.size > self.config.ritp.mtu:
+            fate.say("size", f"over ritp.mtu, {self.config.ritp.mtu}: fragmented, or refused if DF")
+        return "duplicate" if rules.mode == "duplicate" else rules.prefer
+
+    def _choose(self, fate: Fate, use: str, peer: str | None) -> None:
+        assert self.ritp
+        for link in self.ritp.links():
+            if peer in (None, link["peer"]):
+                fate.ports += [link["medium"]] * (chosen := use in link["chosen_for"])
+                figures = link["state"]
+                if link["rate_out_bps"] is not None:
+                    figures += (
+                        f", {link['rate_out_bps'] / 1e6:.1f} Mbit/s, {link['loss_out']:.1%} loss"
+                    )
+                verb = "takes" if chosen else "passes over"
+                fate.say("media", f"it {verb} {link['medium']} to {link['peer']}: {figures}")
+        if not fate.ports:
+            raise DroppedError("no_medium")
+
+    def _limit(self, asked: Question, fate: Fate) -> None:
+        name, steps = self.limits.sensor_named(asked.source), len(fate.steps)
+        if name in self.limits.table.removed:
+            raise DroppedError("sensor_removed")
+        for port in fate.ports:
+            own = [
+                each
+                for each in self.config.limits
+                if port in each.port and asked.source in each.source
+            ]
+            if limit := max(own, key=lambda each: each.source.prefixlen, default=None):
+                rate = f"{limit.rate.value:,.0f} {'bit' if limit.rate.in_bits else 'packets'}/s"
+                fate.say("limit", f"on {port}, each source in {limit.source} may send {rate}")
+            if port in self.config.ports:
+                rank = f"by the rank of sensor {name}" if name else "last, as it is no sensor"
+                fate.say("limit", f"it shares the capacity of {port} {rank}")
+        if len(fate.steps) == steps:
+            fate.say("limit", "none applies")
+
+
+def _side_toward(car: int, view: dict[str, Any]) -> str:
+    cars = next(each["cars"] for each in view["formations"] if not each["relative"])
+    return (
+        "local"
+        if car == view["car"]
+        else "high"
+        if cars.index(car) > cars.index(view["car"])
+        else "low"
+    )

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from ipaddress import IPv4Network
 from time import monotonic
 from typing import TYPE_CHECKING, Any, cast
@@ -22,8 +23,9 @@ from trainrouterd.formation.service import FormationService
 from trainrouterd.ground.service import Names
 from trainrouterd.limits.service import LimitService
 from trainrouterd.shell import Shell
-from trainrouterd.system import device, interfaces, routing
+from trainrouterd.system import device, interfaces
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.aside import in_a_child
 from trainrouterd.system.tasks import in_background
 from trainrouterd.system.udp import PortSocket
 
@@ -45,15 +47,25 @@ def local_device(config: Config) -> Iterator[device.Device]:
     with device.opened(
         local.device, tap=local.kind == "tap", offloads=config.offloads.local
     ) as made:
-        if local.bridge:
-            routing.join_bridge(local.device, local.mtu, config.address, local.bridge)
+        if config.formation:  # a car has no later use for pyroute2, which is a sixth of its memory
+            in_a_child(partial(_attach, config))
         else:
-            routing.route_through(local.device, local.mtu, config.address, _routes(config))
+            _attach(config)
         yield made
         if not interfaces.look_up(made.name):
             raise SettingError(
                 ("local", "device"), "something else removed the device; start again"
             )
+
+
+def _attach(config: Config) -> None:
+    from trainrouterd.system import routing
+
+    local = config.local
+    if local.bridge:
+        routing.join_bridge(local.device, local.mtu, config.address, local.bridge)
+    else:
+        routing.route_through(local.device, local.mtu, config.address, _routes(config))
 
 
 def _routes(config: Config) -> dict[IPv4Network, Key]:
@@ -153,13 +165,11 @@ class Router:
         from trainrouterd.ritp.holding import HoldingTable
         from trainrouterd.ritp.network import Network
         from trainrouterd.ritp.service import RitpService
-        from trainrouterd.system.train_routes import TrainRoutes
 
         table = HoldingTable(self._config.state_dir)
         self._parts.callback(table.close)
         self._parts.callback(in_background(table.keep_writing()).cancel)
-        routes = TrainRoutes(self._device.name, self._config.address)
-        self._parts.callback(routes.close)
+        on_reach = None if self._config.formation else self._add_train_routes()
         ritp = RitpService(self._config, identity, self._pipeline, table, self._position)
         self._parts.callback(ritp.close)
         files, on_reload = self._shell.files, self._shell.on_reload
@@ -173,10 +183,17 @@ class Router:
             self._followers.append(medium.follow_interface)
         self._offer.topics |= {"links": ritp.links, "classes": ritp.classes}
         self._offer.queries["media"] = table.describe
-        if isinstance(ritp.control, Network):
+        if isinstance(ritp.control, Network) and on_reach:
             self._offer.topics["routes"] = ritp.control.describe
-            ritp.control.trains.on_reach = routes.set
+            ritp.control.trains.on_reach = on_reach
         return ritp
+
+    def _add_train_routes(self) -> Callable[[IPv4Network, bool], None]:
+        from trainrouterd.system.train_routes import TrainRoutes
+
+        routes = TrainRoutes(self._device.name, self._config.address)
+        self._parts.callback(routes.close)
+        return routes.set
 
     def _add_limits(self, ritp: "RitpService | None") -> LimitService:
         links = ritp.usable_rates if ritp else list

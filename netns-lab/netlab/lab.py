@@ -272,6 +272,14 @@ class Lab(Namespaces):
             radio.change(self, name, state.scenario.links[name], before, after)
         return after
 
+    def unplug(self, name: str) -> None:
+        radio.unplug(self, name, self.state.scenario.links[name])
+
+    def plug(self, name: str) -> None:
+        scenario = self.state.scenario
+        link = scenario.links[name]
+        radio.plug(self, name, link, scenario.link_address(name, link.router))
+
     def shunt(self, one: str, other: str) -> None:
         """Two freight cars, named by their relays, change places."""
         state = self.state

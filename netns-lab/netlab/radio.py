@@ -41,6 +41,20 @@ def connect(spaces: Namespaces, name: str, link: Link) -> None:
     change(spaces, name, link, Conditions(), link)
 
 
+def unplug(spaces: Namespaces, name: str, link: Link) -> None:
+    """The caller's modem vanishes, as a USB one does."""
+    spaces.ip(link.router, f"link del {name}")
+
+
+def plug(spaces: Namespaces, name: str, link: Link, address: str) -> None:
+    """It returns as a new interface. For a link with no delay, load or coverage."""
+    peer = f"peer name {name} netns {spaces.full_name(link.router)}"
+    spaces.ip(WIRING, f"link add {name}.0 up master ={name} type veth {peer}")
+    spaces.ip(link.router, f"addr add {address}/28 dev {name}", f"link set {name} up")
+    if link.rate:
+        _pace(spaces, name, link, link.rate)
+
+
 def change(
     spaces: Namespaces, name: str, link: Link, before: Conditions, after: Conditions
 ) -> None:

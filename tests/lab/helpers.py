@@ -2,15 +2,18 @@ import os
 import random
 import shlex
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import count
 
 from netlab.lab import Lab
 from netlab.namespaces import daemon_folder, wait_for
+from netlab.traffic import Stream
 from tests.packets import CHECKOUT
 
 OFFICE, GENERAL = "198.51.100.10", "100.64.1.10"
+UP, DOWN = ("a1-pc", "office", OFFICE), ("office", "a1-pc", GENERAL)
 NO_OFFLOADS = {"offloads": {"local": False, "udp_segment": False, "udp_gro": False}}
 _serials = count()
 
@@ -59,6 +62,34 @@ def drops(lab, router):
 
 def links(lab, router):
     return {row["medium"]: row for row in lab.show(router, "links")}
+
+
+def wait_until_chosen(lab, router, medium, use):
+    def chosen():
+        return [name for name, link in links(lab, router).items() if use in link["chosen_for"]]
+
+    wait_for(lambda: chosen() == [medium], f"{router} to choose {medium} for {use}")
+
+
+def streams(lab, rate=1000, dscp=0):
+    """One each way, until `assert_whole`."""
+    return [Stream(lab, *way, count=10**6, rate=rate, dscp=dscp) for way in (UP, DOWN)]
+
+
+def assert_whole(running):
+    for stream in running:
+        delivery = stream.wait_until_sent(200).finish(now=True)
+        assert (delivery.lost, delivery.duplicates) == (0, 0)
+
+
+def restart(lab, router, *wrapper, patch=""):
+    """Run the daemon under a command, or after a line of Python."""
+    lab.stop(router, router)
+    code = f"{patch}\nfrom trainrouterd.cli.daemon import main; main()"
+    config = lab.folder / f"{router}.toml"
+    lab.start(router, router, *wrapper, sys.executable, "-c", code, "--config", config)
+    wait_for(lambda: pings(lab, "a1-pc", OFFICE), "traffic to return")
+    lab.settle()
 
 
 def arrives_intact(near, far, size):

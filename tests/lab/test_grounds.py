@@ -78,7 +78,7 @@ def test_one_ground_router_dies(start, tmp_path):
     wait_for(lambda: next_hop(lab) == "198.51.100.1", "the route from the first")
     birdc = "birdc", "-s", lab.folder / "office.ctl", "show", "bfd", "sessions"
     wait_for(lambda: lab.run("office", *birdc).count(" Up ") == 2, "both neighbours")
-    assert "100.64" not in lab.run("ground2", "ip", "route")
+    wait_for(lambda: "100.64" not in lab.run("ground2", "ip", "route"), "only one to have it")
     delivery = Stream(lab, "a1-pc", "office", OFFICE, count=200, rate=500, dscp=46).finish()
     assert (delivery.lost, delivery.duplicates) == (0, 0)
 

@@ -8,24 +8,23 @@ import pytest
 
 from netlab.namespaces import wait_for
 from netlab.traffic import Stream
-from tests.lab.helpers import GENERAL, OFFICE, attempt, dig, drops, links, pings
+from tests.lab.helpers import (
+    GENERAL,
+    OFFICE,
+    assert_whole,
+    attempt,
+    dig,
+    drops,
+    links,
+    pings,
+    streams,
+)
 from trainrouterd.errors import UserError
 
 
 @pytest.fixture
 def lab(start):
     return start("two-radios")
-
-
-def streams(lab, **options):
-    ends = ("a1-pc", "office", OFFICE), ("office", "a1-pc", GENERAL)
-    return [Stream(lab, *each, count=10**6, rate=1000, **options) for each in ends]
-
-
-def assert_whole(running):
-    for stream in running:
-        delivery = stream.finish(now=True)
-        assert (delivery.sent > 100, delivery.lost, delivery.duplicates) == (True, 0, 0)
 
 
 def test_a_hundred_reloads_good_and_bad_lose_nothing(lab):

@@ -130,10 +130,10 @@ class Sender:
     def _send(self, frame: bytes) -> None:
         if self._receivers and frame:
             self._serial += 1
-            pieces = wire.pieces(self._serial, frame, self._notes.room)
             name = self.settings.traffic_class
             carriage = classes.carriage(self._config.classes, name) if name else USUAL
             for train in self._receivers:
+                pieces = wire.pieces(self._serial, frame, self._notes.room_to(train))
                 self._notes.send(train, Kind.FEED_PIECE, pieces, carriage, source=self._source)
 
     def describe(self) -> dict[str, Any]:

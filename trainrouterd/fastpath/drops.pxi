@@ -10,6 +10,7 @@ cpdef enum Drop:
     REPLAYED
     DUPLICATE
     TOO_OLD
+    BEFORE_START
     MISADDRESSED
     SPOOFED_SOURCE
     NO_ROUTE

@@ -11,7 +11,8 @@ cdef enum:
     RITP_AT_LIFETIME = 7
     RITP_AT_ORIGIN = 8
     RITP_AT_DESTINATION = 12
-    RITP_AT_NUMBER = 16
+    RITP_AT_AGE = 16  # the top byte of a word, whose rest is the reception number
+    NUMBER_BITS = 56
     RITP_HEADER = 24
     EXIT_AT_ROUTER = 24
     EXIT_AT_MEDIUM = 28
@@ -42,6 +43,7 @@ cdef struct Envelope:
     uint64_t number
     Exit exit
     int64_t expires_ns  # 0 for never
+    int64_t first_sent_ns  # 0 unless this is a repeat
     Policy policy
     uint8_t traffic_class, priority, hops_left
     bint wants_confirmation
@@ -50,6 +52,10 @@ cdef struct Envelope:
     # These are not sent
     uint8_t rank  # by this router's table
     bint firm_only  # it is to have no spare copies
+
+
+cdef inline uint64_t as_number(uint64_t word) noexcept nogil:
+    return word & ((<uint64_t>1 << NUMBER_BITS) - 1)
 
 
 cdef inline bint has_expired(const Envelope* envelope, int64_t now_ns) noexcept nogil:
@@ -91,7 +97,10 @@ cdef inline void write_envelope(
         text[RITP_AT_LIFETIME] = encode_lifetime(envelope.expires_ns - now_ns)
     store32(text + RITP_AT_ORIGIN, envelope.origin)
     store32(text + RITP_AT_DESTINATION, envelope.destination)
-    store64(text + RITP_AT_NUMBER, envelope.number)
+    store64(text + RITP_AT_AGE, envelope.number)
+    text[RITP_AT_AGE] = 0
+    if envelope.first_sent_ns:  # rounded up
+        text[RITP_AT_AGE] = min(encode_lifetime(now_ns - envelope.first_sent_ns) + 1, 255)
     if envelope.exit.router:
         store32(text + EXIT_AT_ROUTER, envelope.exit.router)
         store32(text + EXIT_AT_MEDIUM, envelope.exit.medium)
@@ -117,7 +126,8 @@ cdef inline Drop read_envelope(
         envelope.expires_ns = now_ns + decode_lifetime(text[RITP_AT_LIFETIME])
     envelope.origin = load32(text + RITP_AT_ORIGIN)
     envelope.destination = load32(text + RITP_AT_DESTINATION)
-    envelope.number = load64(text + RITP_AT_NUMBER)
+    envelope.number = as_number(load64(text + RITP_AT_AGE))
+    envelope.first_sent_ns = now_ns - decode_lifetime(text[RITP_AT_AGE]) if text[RITP_AT_AGE] else 0
     envelope.exit = Exit(0, 0)
     if flags & RITP_HAS_EXIT:
         envelope.exit = Exit(load32(text + EXIT_AT_ROUTER), load32(text + EXIT_AT_MEDIUM))

@@ -66,7 +66,7 @@ cdef inline bint next_piece(Pieces* pieces, Packet* piece) noexcept nogil:
 cdef void cut_fragment(Pieces* pieces, Packet* piece) noexcept nogil:
     cdef uint32_t left = payload_length(piece) - pieces.done
     cdef uint32_t data = min(left, (pieces.mtu - piece.header_length) // 8 * 8)
-    cdef uint32_t field = load16(pieces.header + IP_FRAGMENT) + pieces.done // 8
+    cdef uint32_t field = (load16(pieces.header + IP_FRAGMENT) & ~DONT_FRAGMENT) + pieces.done // 8
     pieces.finished = data == left
     piece.ip += pieces.done
     memcpy(piece.ip, pieces.header, piece.header_length)

@@ -3,11 +3,14 @@
 # A reception number's top bits are an epoch, drawn at random when the origin starts. So a restart
 # needs no message, however many relays lie between. The epoch before is remembered too, because
 # its last copies may still be on a slow medium.
+#
+# Our own restart forgets what was delivered, so we refuse a repeat of what was sent before it.
 
 cdef enum:
-    EPOCH_SHIFT = 40
+    EPOCH_SHIFT = 32
     ORIGIN_SET_BITS = 12
     ORIGIN_WAYS = 8
+    STARTING_NS = 50000000  # far less than a start takes, and enough for the rounding of an age
 
 
 cdef struct Origin:
@@ -19,8 +22,10 @@ cdef struct Origin:
 @cython.final
 cdef class Origins:
     cdef Origin* table
+    cdef int64_t started_ns
 
     def __cinit__(self):
+        self.started_ns = monotonic_ns() - STARTING_NS
         self.table = <Origin*>allocate(ORIGIN_WAYS << ORIGIN_SET_BITS, sizeof(Origin))
 
     def __dealloc__(self):
@@ -34,6 +39,8 @@ cdef class Origins:
         cdef uint64_t epoch = envelope.number >> EPOCH_SHIFT
         cdef Window* window
         cdef int age
+        if envelope.first_sent_ns and envelope.first_sent_ns < self.started_ns:
+            return BEFORE_START
         origin.used_ns = now_ns
         for age in range(2):
             window = origin.windows[age]

@@ -9,6 +9,7 @@ MEANINGS = {
     "replayed": "this very datagram had arrived before",
     "duplicate": "another medium's copy came first; normal in duplicate mode",
     "too_old": "a copy over 65,536 reception numbers late",
+    "before_start": "a resent packet that this router may have delivered before it restarted",
     "misaddressed": "for a router or an address that is not behind this link",
     "spoofed_source": "its source address cannot come from that port",
     "no_route": "no tunnel leads to that address",

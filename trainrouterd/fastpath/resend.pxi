@@ -46,6 +46,7 @@ cdef class Resender:
             self.tallies[envelope.traffic_class].unconfirmed += 1
             return
         slot[0].sent_ns, slot[0].due_ns = now_ns, now_ns + tunnel.patience_ns()
+        slot[0].envelope.first_sent_ns = now_ns if ways.count else 0
         slot[0].resends = 0
         slot[0].way = way_number(&ways.ways[0]) if ways.count else 0
         append(&self.waiting, &slot[0].ring)
@@ -91,6 +92,7 @@ cdef class Resender:
             count = 1
         for index in range(count):
             send_by(&ways.ways[(first + index) % ways.count], &held.envelope, &held.packet, now_ns)
+        held.envelope.first_sent_ns = held.envelope.first_sent_ns or now_ns
         held.way = way_number(&ways.ways[first])
         held.resends += 1
         # Every way gets a prompt turn, before the waits grow.

@@ -58,6 +58,10 @@ cdef class Ritp:
     def set_block(self, Mapping outward not None, Mapping inward not None):
         self.outward, self.inward = outward, inward
 
+    def mtu_to(self, uint32_t destination):
+        cdef PyObject* tunnel = self.by_id.find(destination)
+        return self.mtu if tunnel == NULL else (<Tunnel>tunnel).fitting(self.mtu)
+
     def tally(self, uint8_t traffic_class):
         return self.resender.tallies[traffic_class % MAX_CLASSES]
 
@@ -94,8 +98,8 @@ cdef class Ritp:
         if self.on_train and rewrite(packet, self.outward):
             return OUT_OF_RANGE
 
-        clamp_mss(packet, self.mtu)
-        open_pieces(&pieces, packet, self.mtu)
+        clamp_mss(packet, tunnel.fitting(self.mtu))
+        open_pieces(&pieces, packet, tunnel.fitting(self.mtu))
         while next_piece(&pieces, &piece):
             self.dispatch(tunnel, &envelope, &piece, &allowed, now_ns)
         return PASS
@@ -165,7 +169,7 @@ cdef class Ritp:
         cdef Stream* stream = &tunnel.streams[envelope.traffic_class]
         cdef ClassTally* tally = &self.resender.tallies[envelope.traffic_class]
         cdef uint32_t index
-        stream.number += 1
+        stream.number = as_number(stream.number + 1)
         envelope.number = stream.number
         for index in range(allowed.count):
             send_by(allowed.ways[index], envelope, packet, now_ns)

@@ -10,6 +10,9 @@ cdef enum:
     FIRST_PATIENCE_NS = 200000000
     MIN_PATIENCE_NS = 30000000
     MAX_PATIENCE_NS = 1000000000
+    FITS_ANY_MEDIUM = 1180  # sealed, and over IPv6, that is IPv6's least MTU
+
+NARROW_MTU = FITS_ANY_MEDIUM
 
 
 cdef struct Way:
@@ -35,6 +38,7 @@ cdef class Tunnel:
 
     cdef public uint32_t destination
     cdef public bint serves_all  # a ground router that we can reach, and that takes any address
+    cdef public bint is_narrow  # one of its media loses large datagrams without a word
     cdef bint to_train
     cdef Ways by_policy[POLICIES]
     cdef Ways direct  # our own links to a train, for packets whose exit is this router
@@ -79,6 +83,9 @@ cdef class Tunnel:
             if (<Link>self.direct.ways[index].link).medium_id == medium_id:
                 return self.direct.ways[index].link
         return self.direct.ways[0].link if self.direct.count else NULL
+
+    cdef inline uint32_t fitting(self, uint32_t mtu) noexcept nogil:
+        return min(mtu, <uint32_t>FITS_ANY_MEDIUM) if self.is_narrow else mtu
 
     cdef inline Held** slot(self, uint8_t traffic_class, uint64_t number) noexcept nogil:
         """Where an unconfirmed packet is kept, or NULL if the class has never had one."""

@@ -63,6 +63,7 @@ class View(OfFormation):
     kind: Literal["view"] = "view"
     firm: dict[Use, Exits]
     spare: dict[Use, Exits] = {}
+    is_narrow: bool = False
 
 
 class Card(OfFormation):

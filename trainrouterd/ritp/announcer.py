@@ -23,14 +23,18 @@ class Announcer:
     def repeat(self) -> None:
         self._told.clear()
 
-    def announce(self, choice: Choice, keepers: Collection[Keeper], now: float) -> None:
+    def announce(
+        self, choice: Choice, keepers: Collection[Keeper], is_narrow: bool, now: float
+    ) -> None:
         self._told = {keeper: self._told.get(keeper, {}) for keeper in keepers}
         confirmed = [keeper for keeper in keepers if keeper.confirmed]
         if not confirmed:
             return
         firm: dict[Use, Exits] = {USES[policy]: pick.firm for policy, pick in choice.items()}
         spare: dict[Use, Exits] = {USES[p]: pick.spare for p, pick in choice.items() if pick.spare}
-        view = View.model_construct(formation=self._formation, firm=firm, spare=spare)
+        view = View.model_construct(
+            formation=self._formation, firm=firm, spare=spare, is_narrow=is_narrow
+        )
         self._view_author.say(view, now)
         if self.card:
             self._card_author.say(self.card, now)

@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from trainrouterd.fastpath.core import Drop
+from trainrouterd.fastpath.core import NARROW_MTU, Drop
 from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.ritp.keeper import Keeper, Terms, describe_unlinked
 from trainrouterd.ritp.medium import Medium
@@ -85,6 +85,13 @@ class CallingMedium(Medium):
         self._attempts: dict[bytes, Attempt] = {}
         self._alarm = Alarm(self._tick)
         self._alarm.set(monotonic())
+
+    def follow_interface(self) -> None:
+        """The modem may have a new address, which the other end learns only by hearing from it."""
+        super().follow_interface()
+        for keeper in (callee.keeper for callee in self._callees):
+            if keeper and keeper.link.session:
+                keeper.check()
 
     def close(self) -> None:
         self._alarm.cancel()
@@ -208,7 +215,7 @@ class CallingMedium(Medium):
         callee.refusal, callee.backoff_s = None, RESEND_S
         if not self.station.pipeline.sessions.is_free(greeting.session):
             return  # another call drew the same number meanwhile; the next tick calls again
-        settings = self.settings
+        settings, mtu = self.settings, self.station.config.ritp.mtu
         terms = Terms(
             Key(handshake.peer.name, self.name),
             calling=True,
@@ -216,6 +223,7 @@ class CallingMedium(Medium):
             probe_budget_bps=min(greeting.probe_budget_bps, answer.probe_budget_bps),
             shape=settings.shape,
             cost=settings.price,
+            mtu=mtu if isinstance(self._control, Train) and mtu > NARROW_MTU else None,
         )
         session = self.session(handshake, (greeting.session, answer.session), callee.remote)
         callee.keeper = peer.add(handshake.peer, answer.incarnation, terms, session)

@@ -41,6 +41,8 @@ class Terms:
     probe_budget_bps: float
     shape: float | Literal["measured"] | None
     cost: float
+    mtu: int | None = None
+    """The size of packet to try it with."""
 
 
 class Owner(Protocol):
@@ -60,7 +62,7 @@ class Keeper:
         self._earlier: Counter[str] = Counter()
         self.session = link.session = self._opened(session(link))
         self.keyed_at = now = monotonic()
-        self.monitor = Monitor(terms.metered, terms.probe_budget_bps, self.session, now)
+        self.monitor = Monitor(terms.metered, terms.probe_budget_bps, self.session, now, terms.mtu)
         self._standing: object = None
         self._reviewed_at = now
         self.uses: set[str] = set()
@@ -94,6 +96,11 @@ class Keeper:
         if self.confirmed:
             self._alarm.set(self.monitor.deadline)
 
+    def check(self) -> None:
+        """Probe at once."""
+        self.monitor.liveness.check(monotonic())
+        self.wake()
+
     def close(self) -> None:
         self._alarm.cancel()
         self._drop_spare()
@@ -124,6 +131,8 @@ class Keeper:
         self.keyed_at = monotonic()
         self._overlap.set(self.keyed_at + OVERLAP_S)
         self.monitor.liveness.restart(self.session)
+        if self.monitor.width.is_narrow:
+            self.monitor.width.check()
         self.tick()
 
     def _receive(self, session: Session, data: bytes, stamp_ns: int) -> None:

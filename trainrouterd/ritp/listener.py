@@ -4,11 +4,14 @@ A stranger costs no memory until it returns a cookie, and gets no more bytes tha
 
 After a restart a whole fleet calls at once. Only a few handshakes are taken at a time, and the rest
 are ignored until they call again. Taking all would delay the links that are already up until their
-trains gave them up, and called again too.
+trains gave them up, and called again too. For the same reason, packets get a turn after each
+datagram of a handshake.
 """
 
+import asyncio
 import logging
 import math
+from collections import Counter, deque
 from time import monotonic
 from typing import TypeVar
 
@@ -28,6 +31,7 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
+MAX_WAITING = 256
 MAX_UNFINISHED = 48
 UNFINISHED_S = 3.0  # without progress
 MAX_FINISHED = 1024
@@ -54,6 +58,14 @@ class Listener(Medium):
         self._network = network
         self._unfinished: Recent[Handshake] = Recent()
         self._answers: Recent[list[bytes]] = Recent()
+        self._begun: deque[tuple[CallKey, bytes]] = deque()
+        self._strangers: deque[tuple[CallKey, bytes]] = deque()
+        self._turn: asyncio.Handle | None = None
+
+    def close(self) -> None:
+        if self._turn:
+            self._turn.cancel()
+        super().close()
 
     def receive(self, envelope: Envelope, sender: Endpoint) -> None:
         if envelope.version != VERSION:
@@ -64,15 +76,26 @@ class Listener(Medium):
             return
 
         key = sender, envelope.attempt
+        waiting = self._begun if key in self._unfinished else self._strangers
+        if len(waiting) == MAX_WAITING:
+            self.station.pipeline.drops.count(Drop.CONTROL_QUEUE_FULL)
+            return
+        waiting.append((key, envelope.content))
+        self._turn = self._turn or asyncio.get_running_loop().call_soon(self._take_turn)
+
+    def _take_turn(self) -> None:
+        key, datagram = (self._begun or self._strangers).popleft()
+        more = self._begun or self._strangers
+        self._turn = asyncio.get_running_loop().call_soon(self._take_turn) if more else None
         self._unfinished.trim(MAX_UNFINISHED)
         self._answers.trim(MAX_FINISHED)
         if key in self._answers:
             outgoing = self._answers[key][1]
         elif key in self._unfinished:
-            outgoing = self._carry_on(key, envelope.content)
+            outgoing = self._carry_on(key, datagram)
         else:
-            outgoing = self._answer(key, envelope.content)
-        self.send(envelope.attempt, outgoing, sender)
+            outgoing = self._answer(key, datagram)
+        self.send(key[1], outgoing, key[0])
 
     def _note_refusal(self, sender: Endpoint, error: RefusedError) -> None:
         self.station.pipeline.drops.count(Drop.HANDSHAKE_REFUSED)
@@ -80,7 +103,9 @@ class Listener(Medium):
 
     def _answer(self, key: CallKey, datagram: bytes) -> list[bytes]:
         sender, attempt = key
-        if len(self._unfinished) == MAX_UNFINISHED:
+        is_full = len(self._unfinished) == MAX_UNFINISHED
+        displaced = self._to_displace(sender) if is_full else None
+        if is_full and not displaced:
             self.station.pipeline.drops.count(Drop.CONTROL_QUEUE_FULL)
             return []
         try:
@@ -90,10 +115,20 @@ class Listener(Medium):
             self._note_refusal(sender, error)
             return []
         if handshake:
+            if displaced:
+                del self._unfinished[displaced]
             self._unfinished.put(key, handshake, UNFINISHED_S)
         elif not outgoing:
             self.station.pipeline.drops.count(Drop.BAD_CONTROL)
         return outgoing
+
+    def _to_displace(self, newcomer: Endpoint) -> CallKey | None:
+        """The oldest of the address that holds most places, if it has more than its share."""
+        places = Counter(sender.address for sender, _ in self._unfinished)
+        [(address, most)] = places.most_common(1)
+        if most <= places[newcomer.address] + 1:
+            return None
+        return next(key for key in self._unfinished if key[0].address == address)
 
     def _carry_on(self, key: CallKey, datagram: bytes) -> list[bytes]:
         sender, handshake = key[0], self._unfinished[key][1]

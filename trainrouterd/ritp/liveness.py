@@ -32,6 +32,7 @@ DOUBT_S = 1.0
 MAX_DOUBT_S = 30.0  # loss that lasts longer is just how the medium is
 GAP_REPORT_INTERVAL_S = 0.02
 IN_USE_S = 5.0
+STOPPED_S = 0.5  # traffic that stops arriving may mean that the peer or a NAT has forgotten us
 
 
 class Counters(Protocol):
@@ -75,7 +76,7 @@ class Liveness:
         """Carry on with a new session's counters."""
         self.counters = counters
         self._echoed = self._packets_sent = self._packets_received = self._packets_reported = 0
-        self._probed_at = self._traffic_at = -math.inf
+        self._probed_at = self._traffic_at = self._arrived_at = -math.inf
         self._waiting_since = self._report_at = math.inf
         self._unanswered = 0
         self.outward.restart()
@@ -149,6 +150,8 @@ class Liveness:
             self._used_at = now
             if sending or self._linger_s:  # on a tight budget, only the sender probes
                 self._traffic_at = now
+        if counters.packets_received > self._packets_received:
+            self._arrived_at = now
         self._packets_sent = counters.packets_sent
         self._packets_received = counters.packets_received
         if counters.packets_received > self._packets_reported:
@@ -187,6 +190,8 @@ class Liveness:
             return self._probed_at + min(backoff_s, self._idle_interval_s, MAX_DOWN_INTERVAL_S)
         busy = self._traffic_at + self._linger_s > self._probed_at
         regular = self._probed_at + (BUSY_INTERVAL_S if busy else self._idle_interval_s)
+        if self._arrived_at > self._probed_at:
+            regular = min(regular, self._arrived_at + STOPPED_S)
         retry = max(self._waiting_since + self._expected_s(), self._probed_at + RETRY_INTERVAL_S)
         return min(regular, retry)
 

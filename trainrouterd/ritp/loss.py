@@ -25,6 +25,9 @@ class LossMeter:
         """Take the next totals as the base: they are a new session's, or follow an outage."""
         self._totals = None
 
+    def forget(self) -> None:
+        self._sent, self._lost, self._totals = 0.0, 0.0, None
+
     def update(self, highest: int, received: int, now: float) -> bool:
         """Take the totals, and say whether more is missing than before."""
         base_highest, base_received = self._totals or (highest, received)

@@ -104,10 +104,22 @@ class Receipt(NamedTuple):
     serial: int
 
 
-Fixed = Probe | Report | BurstPart | BurstEnd | BurstResult | Receipt
+class FullSize(NamedTuple):
+    """It is padded to the size of a sealed packet of `mtu` bytes."""
+
+    mtu: int
+    is_answer: bool
+
+
+class TooNarrow(NamedTuple):
+    """No `FullSize` came back. Their loss says nothing about the medium's quality."""
+
+
+Fixed = Probe | Report | BurstPart | BurstEnd | BurstResult | Receipt | FullSize | TooNarrow
 Message = Fixed | Advert
 
 BURST_PART_BYTES = 1000
+PACKET_HEADER = 20  # from its kind on
 _LAYOUTS: dict[type[Fixed], tuple[int, struct.Struct]] = {
     Probe: (1, struct.Struct("!BH")),
     Report: (2, struct.Struct("!BHIII?")),
@@ -115,6 +127,8 @@ _LAYOUTS: dict[type[Fixed], tuple[int, struct.Struct]] = {
     BurstEnd: (4, struct.Struct("!BH")),
     BurstResult: (5, struct.Struct("!BHHQ")),
     Receipt: (6, struct.Struct("!BQQ")),
+    FullSize: (8, struct.Struct("!BH?")),
+    TooNarrow: (9, struct.Struct("!B")),
 }
 _ADVERT = b"\x07"
 _KINDS = {code: (kind, layout) for kind, (code, layout) in _LAYOUTS.items()}
@@ -124,7 +138,8 @@ def encode(message: Message) -> bytes:
     if isinstance(message, Advert):
         return _ADVERT + message.model_dump_json().encode()
     code, layout = _LAYOUTS[type(message)]
-    return layout.pack(code, *message)
+    size = message.mtu + PACKET_HEADER if isinstance(message, FullSize) else 0
+    return layout.pack(code, *message).ljust(size, b"\0")
 
 
 def decode(data: bytes) -> Message | None:
@@ -134,7 +149,9 @@ def decode(data: bytes) -> Message | None:
     if not data or data[0] not in _KINDS:
         return None
     kind, layout = _KINDS[data[0]]
-    return kind(*layout.unpack_from(data)[1:]) if len(data) >= layout.size else None
+    message = kind(*layout.unpack_from(data)[1:]) if len(data) >= layout.size else None
+    is_short = isinstance(message, FullSize) and len(data) < message.mtu + PACKET_HEADER
+    return None if is_short else message
 
 
 def bits_on_air(kind: type[Fixed]) -> int:

@@ -4,9 +4,10 @@ import math
 
 from trainrouterd.ritp.adverts import Advert, Courier
 from trainrouterd.ritp.liveness import FIRST_ROUND_TRIP_S, Counters, Liveness
-from trainrouterd.ritp.messages import Message, Probe, Receipt, Report
+from trainrouterd.ritp.messages import FullSize, Message, Probe, Receipt, Report, TooNarrow
 from trainrouterd.ritp.rate import RateMeter
 from trainrouterd.ritp.selection import Candidate, Key
+from trainrouterd.ritp.width import Width
 
 UNMETERED_BUDGET_BPS = 256_000.0
 METERED_BUDGET_BPS = 80e6 * 8 / (30 * 86400)  # 80 MB a month
@@ -14,23 +15,35 @@ LIVENESS_SHARE = 0.6
 
 
 class Monitor:
-    def __init__(self, metered: bool, budget_bps: float, counters: Counters, now: float) -> None:
+    def __init__(
+        self,
+        metered: bool,
+        budget_bps: float,
+        counters: Counters,
+        now: float,
+        mtu: int | None = None,
+    ) -> None:
         own_bps = budget_bps / 2  # the other end probes as much as we do
         self.liveness = Liveness(counters, own_bps * LIVENESS_SHARE, metered, now)
         self.rates = RateMeter(own_bps * (1 - LIVENESS_SHARE))
-        self.courier = Courier()
+        self.courier, self.width = Courier(), Width(mtu)
 
     @property
     def deadline(self) -> float:
         confirmed = self.liveness.confirmed
-        adverts = self.courier.deadline if confirmed else math.inf
-        return min(self.liveness.deadline, self.rates.deadline(confirmed), adverts)
+        others = min(self.courier.deadline, self.width.deadline) if confirmed else math.inf
+        return min(self.liveness.deadline, self.rates.deadline(confirmed), others)
 
     def receive(self, message: Message, stamp_ns: int, now: float) -> list[Message]:
         if isinstance(message, Advert):
             return [Receipt(message.subject, message.serial)]
         if isinstance(message, Receipt):
             self.courier.settle(*message)
+            return []
+        if isinstance(message, FullSize):
+            return self.width.receive(message)
+        if isinstance(message, TooNarrow):
+            self._forget_loss()
             return []
         if isinstance(message, Probe | Report):
             self.rates.inward.count(self.liveness.counters.bytes_received, now)
@@ -42,8 +55,17 @@ class Monitor:
     def tick(self, now: float) -> list[Message]:
         messages = self.liveness.tick(now)
         if self.liveness.confirmed:
-            messages += self.courier.tick(self.liveness.round_trip_s or FIRST_ROUND_TRIP_S, now)
+            round_trip_s = self.liveness.round_trip_s or FIRST_ROUND_TRIP_S
+            messages += self.courier.tick(round_trip_s, now) + self.width.tick(round_trip_s, now)
+            if any(isinstance(message, TooNarrow) for message in messages):
+                self._forget_loss()
+        else:
+            self.width.check()
         return messages + self.rates.tick(self.liveness.confirmed, now)
+
+    def _forget_loss(self) -> None:
+        self.liveness.outward.forget()
+        self.liveness.inward.forget()
 
     def standing(self, now: float) -> object:
         """Whenever this changes, the choice of links must be looked at again at once."""
@@ -55,6 +77,7 @@ class Monitor:
             and (liveness.doubt(now) is None, round(liveness.outward.loss, 2)),
             liveness.peer_reaches_ground,
             self.rates.results,
+            self.width.is_narrow,
         )
 
     def candidate(self, key: Key, cost: float, now: float, *, inward: bool = False) -> Candidate:

@@ -211,7 +211,7 @@ class Network:
                 use: tuple(e for e in exits if e[0] != name) for use, exits in view.firm.items()
             }
             serial = self._adverts["view", formation].next_serial
-            about = View(formation=formation, firm=firm)
+            about = View(formation=formation, firm=firm, is_narrow=view.is_narrow)
             self.introduce(
                 Advert(serial=serial, incarnation=self._station.incarnation, about=about)
             )

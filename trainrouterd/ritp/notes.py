@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from enum import IntEnum
 from typing import NamedTuple
 
-from trainrouterd.fastpath.core import Drop
+from trainrouterd.fastpath.core import NARROW_MTU, Drop
 from trainrouterd.fastpath.tables import Carriage, Way
 from trainrouterd.ritp.station import Station
 
@@ -42,9 +42,14 @@ class Notes:
         self._pipeline = station.pipeline
         self._flags = FROM_TRAIN if station.config.formation else 0
         self._handlers: dict[int, Callable[[Note], None]] = {}
-        self.room = station.config.ritp.mtu - _HEADER.size
-        """The most bytes in a body."""
+        self._ritp = station.ritp
+        self.room = min(station.config.ritp.mtu, NARROW_MTU) - _HEADER.size
+        """The most bytes in a body that is to pass any medium."""
         station.ritp.on_note = self._receive
+
+    def room_to(self, destination: int) -> int:
+        """The most that passes the media which lead there now."""
+        return self._ritp.mtu_to(destination) - _HEADER.size
 
     def listen(self, kind: Kind, handler: Callable[[Note], None]) -> None:
         """A handler raises `ValueError` or `struct.error` for a note that it cannot accept."""

@@ -50,8 +50,7 @@ class Peer:
         """Take a finished handshake. A restart makes all the peer's old links worthless."""
         if holder != self.holder and self._up:
             for keeper in self._up:  # if it has died, we shall know by the next call
-                keeper.monitor.liveness.check(monotonic())
-                keeper.wake()
+                keeper.check()
             raise RefusedError(
                 f"{self.holder} is connected, and only one router of a formation can be"
             )

@@ -47,7 +47,7 @@ class RitpService:
             Train(station, table, position) if config.formation else Network(station, table)
         )
         self.media: list[Medium] = []
-        for name, settings in config.media.items():
+        for name, settings in sorted(config.media.items()):  # the file's order is to decide nothing
             if isinstance(self.control, Network) and settings.listen:
                 self.media.append(Listener(station, name, self.control))
             else:

@@ -13,7 +13,7 @@ from time import monotonic
 
 from trainrouterd.addressing import tag_of
 from trainrouterd.config.checks import BLOCK_PREFIXES
-from trainrouterd.fastpath.core import Drop, Policy, Routes, Tunnel
+from trainrouterd.fastpath.core import NARROW_MTU, Drop, Policy, Routes, Tunnel
 from trainrouterd.fastpath.tables import Way, span_of
 from trainrouterd.position.tracker import Position
 from trainrouterd.ritp.adverts import Advert, Card, Number, View
@@ -69,7 +69,8 @@ class Train:
 
     def follow_settings(self) -> None:
         self.sections = Sections(self.config.sections)
-        self._grounds = [name for medium in self.config.media.values() for name in medium.connect]
+        media = sorted(self.config.media.items())
+        self._grounds = [name for _, medium in media for name in medium.connect]
 
     async def recall_runs(self) -> None:
         history, after = History(), 0
@@ -178,12 +179,22 @@ class Train:
             ]
             log_switches(way, selector.review(links, now))
         self._install(keepers)
-        self._announcer.announce(self._down.choice, keepers.values(), now)
+        self._fit([key for key, keeper in keepers.items() if keeper.monitor.width.is_narrow])
+        self._announcer.announce(self._down.choice, keepers.values(), self._tunnel.is_narrow, now)
 
         picks = [*self._up.choice.values(), *self._down.choice.values()]
         if (position and position.speed_mps) or any(pick.spare for pick in picks):
             self._alarm.set(now + WATCH_S)
         self._tell_formation(any(keeper.confirmed for keeper in keepers.values()), now)
+
+    def _fit(self, narrow: list[Key]) -> None:
+        if narrow and not self._tunnel.is_narrow:
+            log.warning(
+                "%s loses packets of ritp.mtu, so they are now cut to %d bytes; lower ritp.mtu",
+                narrow[0],
+                NARROW_MTU,
+            )
+        self._tunnel.is_narrow = bool(narrow)
 
     def _tell_formation(self, has_link: bool, now: float) -> None:
         if has_link:

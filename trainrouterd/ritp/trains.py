@@ -40,6 +40,7 @@ class Trains:
             return
         keepers = sorted(keepers, key=lambda keeper: not keeper.confirmed)
         own = self._own(keepers)
+        tunnel.is_narrow = bool(view and view.is_narrow)
         tunnel.set_direct(keeper.link for keeper in keepers)
         firm_exits, spare_exits = (view.firm, view.spare) if view else ({}, {})
 

@@ -22,6 +22,8 @@ UDP_GRO = 104
 
 BATCH = 32
 SEND_BUFFER = 1 << 20
+# A socket that serves several interfaces must outlast a stalled one's queue, or all would stall.
+SHARED_SEND_BUFFER = 1 << 27
 RECEIVE_BUFFER = 4 << 20
 _MEMINFO = struct.Struct("32xI")  # SK_MEMINFO_DROPS is the ninth word
 
@@ -89,7 +91,12 @@ class PortSocket:
             udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, options.listening)
             udp.setsockopt(socket.IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_DONT)
             udp.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
-            _set_buffer(udp, SO_SNDBUFFORCE, socket.SO_SNDBUF, SEND_BUFFER)
+            _set_buffer(
+                udp,
+                SO_SNDBUFFORCE,
+                socket.SO_SNDBUF,
+                SEND_BUFFER if interface else SHARED_SEND_BUFFER,
+            )
             _set_buffer(udp, SO_RCVBUFFORCE, socket.SO_RCVBUF, RECEIVE_BUFFER)
             self._port.segmenting = options.segment and offers(udp, UDP_SEGMENT, 0)
             if options.gro:

@@ -55,4 +55,4 @@ need_venv() {
 }
 
 LAB_PACKAGES=(iproute2 nftables iputils-ping iperf3 procps)
-PEER_PACKAGES=(openvpn wireguard-go wireguard-tools)
+PEER_PACKAGES=(ethtool openvpn wireguard-go wireguard-tools)

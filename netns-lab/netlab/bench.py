@@ -1,16 +1,15 @@
-"""`lab bench`: each contender in turn, round after round, on one bare veth."""
+"""`lab bench`: each contender in turn, round after round. Then what a router costs."""
 
 import sys
 from statistics import median
 from typing import Any
 
-from netlab import scenario
-from netlab.contenders import BASELINE, CONTENDERS, ENDS, MTU
+from netlab import costs, scenario
+from netlab.contenders import BASELINE, CONTENDERS, MTU
 from netlab.lab import Lab
 from netlab.report import machine, print_table
 from netlab.traffic import iperf, round_trips_ms
 
-OFFICE = "198.51.100.10"
 SMALL_BYTES = 150
 MEASURES = ("tcp_mbit_s", "small_kpps", "round_trip_ms")
 
@@ -18,13 +17,13 @@ MEASURES = ("tcp_mbit_s", "small_kpps", "round_trip_ms")
 def measure(lab: Lab, rounds: int, seconds: int) -> dict[str, Any]:
     samples: dict[str, list[dict[str, float]]] = {each.name: [] for each in CONTENDERS}
     with lab.running(scenario.load("bench")):
-        for host in ENDS:
+        for host in lab.state.scenario.routers:
             lab.stop(host, host)
         for number in range(1, rounds + 1):
             for contender in CONTENDERS:
                 print(f"round {number} of {rounds}: {contender.name}", file=sys.stderr)
                 with contender.carrying(lab):
-                    samples[contender.name].append(_sample(lab, seconds))
+                    samples[contender.name].append(_sample(lab, contender.way, seconds))
 
     medians = {
         name: {key: median(sample[key] for sample in taken) for key in MEASURES}
@@ -42,13 +41,16 @@ def measure(lab: Lab, rounds: int, seconds: int) -> dict[str, Any]:
         }
         for each in CONTENDERS
     ]
-    return {"machine": machine(), "rounds": rounds, "seconds": seconds, "results": results}
+    print("what a router costs", file=sys.stderr)
+    report = {"machine": machine(), "rounds": rounds, "seconds": seconds, "results": results}
+    return report | costs.measure(lab, rounds, seconds)
 
 
-def _sample(lab: Lab, seconds: int) -> dict[str, float]:
-    lab.run("a1-pc", "ping", "-c", 1, "-w", 20, "-i", 0.2, OFFICE)
-    round_trip_ms = median(round_trips_ms(lab, "a1-pc", OFFICE, count=100))
-    test = lab, "a1-pc", "office", OFFICE, "--time", seconds
+def _sample(lab: Lab, way: tuple[str, str, str], seconds: int) -> dict[str, float]:
+    sender, _, address = way
+    lab.run(sender, "ping", "-c", 1, "-w", 20, "-i", 0.2, address)
+    round_trip_ms = median(round_trips_ms(lab, sender, address, count=30 * seconds))
+    test = lab, *way, "--time", seconds
     tcp = iperf(*test)["end"]["sum_received"]
     udp = iperf(*test, "--udp", "--bitrate", 0, "--length", SMALL_BYTES)["end"]["sum_received"]
     return {
@@ -72,3 +74,4 @@ def show(report: dict[str, Any]) -> None:
         rows.append(row)
     headings = ["", "Version", "TCP, Mbit/s", "", "150-byte UDP, kpps", "", "Round trip, ms", ""]
     print_table(headings, rows, words=2)
+    costs.show(report)

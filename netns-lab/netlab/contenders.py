@@ -1,18 +1,17 @@
-"""The ways to carry a1-pc's packets to office that `lab bench` compares. Each tidies up."""
+"""The ways to carry a terminal's packets that `lab bench` compares. Each tidies up."""
 
 import os
-import tomllib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
-import tomli_w
-
-from netlab.configs import Settings, merged
+from netlab.configs import Settings
 from netlab.lab import Lab
 from netlab.namespaces import daemon_folder, run, wait_for
 from netlab.report import machine
+from netlab.traffic import UP
 
 MTU = 1400
 ENDS = ("ground", "a1")
@@ -25,6 +24,8 @@ class Contender(NamedTuple):
     name: str
     version: Callable[[], str]
     carrying: Callable[[Lab], AbstractContextManager[None]]
+    way: tuple[str, str, str] = UP
+    """The sender, the receiver, and its address."""
 
 
 def _outer(lab: Lab, host: str) -> str:
@@ -42,17 +43,29 @@ def _kernel(lab: Lab) -> Iterator[None]:
 
 
 @contextmanager
-def _trainrouterd(changes: Settings, lab: Lab) -> Iterator[None]:
-    files = {path: path.read_text() for path in (lab.folder / f"{host}.toml" for host in ENDS)}
-    for path, text in files.items():
-        path.write_text(tomli_w.dumps(merged(tomllib.loads(text), changes)))
-    lab.start_routers(*ENDS)
+def _trainrouterd(changes: Settings, routers: tuple[str, str], lab: Lab) -> Iterator[None]:
+    files = {path: path.read_text() for path in (lab.folder / f"{host}.toml" for host in routers)}
+    for host in routers:
+        lab.configure(host, **changes)
+    lab.start_routers(*routers)
     lab.settle()
     yield
-    for host in ENDS:
+    for host in routers:
         lab.stop(host, host)
     for path, text in files.items():
         path.write_text(text)
+
+
+@contextmanager
+def _on_a_cheap_modem(lab: Lab) -> Iterator[None]:
+    def set_segmentation(state: str) -> None:
+        for host, veth in product(ENDS, ("veth", "veth2")):
+            lab.run(host, "ethtool", "--offload", veth, "tx-udp-segmentation", state)
+
+    set_segmentation("off")
+    with _trainrouterd({}, ENDS, lab):
+        yield
+    set_segmentation("on")
 
 
 def _route_into(lab: Lab, host: str, device: str) -> None:
@@ -110,12 +123,24 @@ def _reported_version(program: str) -> str:
     return run([program, "--version"]).split()[1]
 
 
+def _ours(
+    name: str, changes: Settings, routers: tuple[str, str] = ENDS, way: tuple[str, str, str] = UP
+) -> Contender:
+    return Contender(name, _our_version, partial(_trainrouterd, changes, routers), way)
+
+
 _NO_OFFLOADS = {"offloads": {"local": False, "udp_segment": False, "udp_gro": False}}
 
 BASELINE = "OpenVPN"
 CONTENDERS = (
-    Contender("trainrouterd", _our_version, partial(_trainrouterd, {})),
-    Contender("trainrouterd, offloads off", _our_version, partial(_trainrouterd, _NO_OFFLOADS)),
+    _ours("trainrouterd", {}),
+    _ours("trainrouterd, duplicating", {"classes": {"bulk": {"mode": "duplicate"}}}),
+    _ours("trainrouterd, TAP", {}, ("ground", "t1"), ("t1-pc", *UP[1:])),
+    Contender("trainrouterd, veth not segmenting", _our_version, _on_a_cheap_modem),
+    _ours("trainrouterd, offloads off", _NO_OFFLOADS),
+    _ours(
+        "trainrouterd, one coupling, not sealed", {}, ("a1", "b1"), ("a1-pc", "b1-pc", "10.65.1.10")
+    ),
     Contender(BASELINE, partial(_reported_version, "openvpn"), _openvpn),
     Contender("wireguard-go", partial(_reported_version, "wireguard-go"), _wireguard_go),
     Contender("kernel, not sealed", lambda: machine().split(",")[0], _kernel),

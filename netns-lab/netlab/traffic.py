@@ -18,6 +18,9 @@ from netlab.namespaces import LabError, Namespaces, wait_for
 SO_RCVBUFFORCE = 33
 QUIET_S = 0.5  # a stream is over when nothing has arrived for this long after its last datagram
 PATIENT_S = 2.0  # or for this long, while some are missing
+OFFICE, GENERAL = "198.51.100.10", "100.64.1.10"  # the second is a1-pc's, from the ground
+UP, DOWN = ("a1-pc", "office", OFFICE), ("office", "a1-pc", GENERAL)
+WAYS = {"up": UP, "down": DOWN}
 _NUMBER = struct.Struct("!I")
 
 
@@ -74,6 +77,15 @@ class Stream(threading.Thread):
     def wait_until_sent(self, count: int) -> Self:
         wait_for(lambda: len(self._sent_at) >= count, "the stream", 30 + count / self._rate)
         return self
+
+    def first_arrival_after(self, time: float) -> float:
+        """Wait for a datagram that was sent after that time, and say when it arrived."""
+
+        def arrival() -> float | None:
+            arrivals = list(self._arrived_at.items())
+            return next((at for number, at in arrivals if self._sent_at[number] > time), None)
+
+        return wait_for(arrival, "the stream to get through")
 
     def finish(self, *, now: bool = False) -> Delivery:
         """Wait for the stream's end, or end it `now`."""

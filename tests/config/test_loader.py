@@ -106,6 +106,7 @@ LIMIT = '[[limits]]\nport = "low"\nrate = "5 pps"\n'
             "8: blocks.b",
             "overlaps a",
         ),
+        ('name = "r1"\nrole = "relay"\nsensornet.radio.sleep_pin = "dts"', "3: sensornet", '"rts"'),
         (GROUND + FEED + "above = 3", "11: feeds.x.above", 'for format = "number"'),
         (GROUND + FEED + 'clas = "video"', "11: feeds.x.clas", 'did you mean "class"?'),
         (GROUND + FEED + 'class = "video"', "11: feeds.x.class", "there are none"),

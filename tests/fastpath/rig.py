@@ -38,7 +38,7 @@ class Router:
         self.tunnel = core.Tunnel(0 if own_id == CAR else CAR, epoch=7, to_train=own_id != CAR)
         self.sockets = [open_socket() for _ in range(2)]
         self.air = [open_socket() for _ in range(2)]
-        self.ports, self.sessions, self.ways = [], [], []
+        self.ports, self.sessions, self.ways, self.secrets = [], [], [], []
         for sock in self.sockets:
             self.ports.append(port := core.MediumPort(local_drops := self.pipeline.drops))
             port.fd, port.segmenting = sock.fileno(), offloading
@@ -59,6 +59,7 @@ class Router:
         )
         self.pipeline.sessions.add(session)
         self.sessions.append(session)
+        self.secrets.append(receive_secret)
         self.ways.append(Way(link))
 
     def treat(self, *treatments):

@@ -9,11 +9,9 @@ from itertools import count
 
 from netlab.lab import Lab
 from netlab.namespaces import daemon_folder, wait_for
-from netlab.traffic import Stream
+from netlab.traffic import DOWN, OFFICE, UP, Stream
 from tests.packets import CHECKOUT
 
-OFFICE, GENERAL = "198.51.100.10", "100.64.1.10"
-UP, DOWN = ("a1-pc", "office", OFFICE), ("office", "a1-pc", GENERAL)
 NO_OFFLOADS = {"offloads": {"local": False, "udp_segment": False, "udp_gro": False}}
 _serials = count()
 

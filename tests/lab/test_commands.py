@@ -10,7 +10,8 @@ import pytest
 
 from netlab.lab import Lab
 from netlab.namespaces import run, wait_for
-from tests.lab.helpers import GENERAL, lab_command, lab_name
+from netlab.traffic import GENERAL
+from tests.lab.helpers import lab_command, lab_name
 from tests.packets import CHECKOUT
 
 

@@ -7,7 +7,8 @@ import subprocess
 import pytest
 
 from netlab.namespaces import daemon_folder, wait_for
-from tests.lab.helpers import GENERAL, attempt, pings
+from netlab.traffic import GENERAL
+from tests.lab.helpers import attempt, pings
 
 
 @pytest.fixture

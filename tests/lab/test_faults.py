@@ -11,16 +11,16 @@ from pathlib import Path
 import pytest
 import tomli_w
 
+from netlab.experiments import soak
+from netlab.lab import Lab
 from netlab.namespaces import wait_for
-from netlab.traffic import Stream, connect, iperf
+from netlab.traffic import DOWN, GENERAL, UP, Stream, connect, iperf
 from netlab.usage import usage_of
 from tests.lab.helpers import (
-    DOWN,
-    GENERAL,
-    UP,
     arrives_intact,
     assert_whole,
     drops,
+    lab_name,
     links,
     pings,
     restart,
@@ -274,3 +274,10 @@ def test_a_transfer_survives_failover_to_a_smaller_mtu_with_no_icmp(lab, narrow)
             assert survives(lab, way, lambda: lab.link("wlan", cut="both"))
         assert arrives_intact(near, far, 500_000) and arrives_intact(far, near, 500_000)
     assert ("lower ritp.mtu" in lab.log("a1").read_text()) == (narrow == ["wiring"])
+
+
+def test_a_short_soak():
+    report = soak.measure(Lab(lab_name()), seconds=12)
+    soak.show(report)
+    assert report["tcp_mb"] > 0 and report["exceptions"] == 0
+    assert {row["duplicates"] for row in report["streams"]} == {0}

@@ -9,8 +9,8 @@ import signal
 from time import monotonic
 
 from netlab.namespaces import wait_for
-from netlab.traffic import Stream, connect
-from tests.lab.helpers import GENERAL, OFFICE, arrives_intact, attempt, dig, wait_for_name
+from netlab.traffic import GENERAL, OFFICE, Stream, connect
+from tests.lab.helpers import arrives_intact, attempt, dig, wait_for_name
 from tests.packets import CHECKOUT
 
 EXAMPLES = CHECKOUT / "config" / "neighbours"

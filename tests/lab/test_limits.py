@@ -2,8 +2,8 @@
 
 import pytest
 
-from netlab.traffic import Stream
-from tests.lab.helpers import OFFICE, drops
+from netlab.traffic import OFFICE, Stream
+from tests.lab.helpers import drops
 
 TRAIN = {"formations": {"a": {"cars": [1, 2]}}, "links": {"wlan": {"router": "a1"}}}
 IP_BITS = 8 * (150 + 28)

@@ -10,8 +10,8 @@ import pytest
 from netlab import scenario
 from netlab.configs import merged
 from netlab.namespaces import daemon_folder, run
-from netlab.traffic import Stream
-from tests.lab.helpers import GENERAL, OFFICE, attempt, checked_lab, drops, links
+from netlab.traffic import GENERAL, OFFICE, Stream
+from tests.lab.helpers import attempt, checked_lab, drops, links
 from tests.packets import CHECKOUT
 from trainrouterd.api import metrics
 

@@ -10,10 +10,8 @@ import pytest
 from netlab.experiments.fleet import under_fleet
 from netlab.lab import Lab
 from netlab.namespaces import wait_for
-from netlab.traffic import Stream, connect
+from netlab.traffic import GENERAL, OFFICE, Stream, connect
 from tests.lab.helpers import (
-    GENERAL,
-    OFFICE,
     arrives_intact,
     attempt,
     dig,

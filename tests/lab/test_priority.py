@@ -3,8 +3,8 @@
 import pytest
 
 from netlab.namespaces import wait_for
-from netlab.traffic import Stream
-from tests.lab.helpers import OFFICE, attempt, drops, pings
+from netlab.traffic import OFFICE, Stream
+from tests.lab.helpers import attempt, drops, pings
 
 OFFERED = {"cam1": 700, "cam2": 700, "cam3": 400}
 

@@ -8,13 +8,9 @@ import random
 import pytest
 
 from netlab.namespaces import wait_for
-from netlab.traffic import Stream, connect
+from netlab.traffic import DOWN, GENERAL, OFFICE, UP, Stream, connect
 from tests.lab.helpers import (
-    DOWN,
-    GENERAL,
     NO_OFFLOADS,
-    OFFICE,
-    UP,
     arrives_intact,
     attempt,
     drops,

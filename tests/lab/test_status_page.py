@@ -5,9 +5,9 @@ import json
 import pytest
 
 from netlab.namespaces import run
-from netlab.traffic import Stream
+from netlab.traffic import OFFICE, Stream
 from tests.lab.browser import browse
-from tests.lab.helpers import OFFICE, attempt
+from tests.lab.helpers import attempt
 
 HTML = '<img src=x onerror="document.title=1">山手線'
 TOKEN = "0123456789+abcdef/"

@@ -7,7 +7,8 @@ import subprocess
 from pathlib import Path
 
 from netlab.namespaces import daemon_folder, run, wait_for
-from tests.lab.helpers import GENERAL, attempt, dig, pings
+from netlab.traffic import GENERAL
+from tests.lab.helpers import attempt, dig, pings
 from tests.packets import CHECKOUT
 
 UNIT = (CHECKOUT / "systemd" / "trainrouterd.service").read_text()

@@ -1,8 +1,9 @@
 """Turns pydantic's findings into sentences that end with the likely fix."""
 
+import re
 from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
-from typing import get_args
+from typing import get_args, get_origin
 from unicodedata import normalize
 
 from pydantic import BaseModel, ValidationError
@@ -43,9 +44,7 @@ def _sentence(root: type[BaseModel], key: Key, finding: ErrorDetails) -> str:
         case "missing":
             return "this key is required; add it"
         case "literal_error":
-            choices = list(
-                get_args(_table_at(root, key[:-1]).model_fields[str(key[-1])].annotation)
-            )
+            choices = re.findall(r"'([^']*)'", context["expected"])
             return f"{given!r} is not allowed; {suggestion(str(given), choices)}"
         case "greater_than_equal":
             return f"{given} is too small; the least is {context['ge']}"
@@ -71,7 +70,7 @@ def _table_at(model: type[BaseModel], key: Key) -> type[BaseModel]:
     parts = iter(key)
     for part in parts:
         annotation = model.model_fields[str(part)].annotation
-        if isinstance(model.model_fields[str(part)].default, dict | list):
+        if get_origin(annotation) in (dict, list):
             next(parts, None)
         model = next(
             kind

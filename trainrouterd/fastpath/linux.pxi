@@ -94,3 +94,18 @@ cdef void* allocate(size_t count, size_t size) except NULL:
     if memory == NULL:
         raise MemoryError
     return memory
+
+
+# Packets lie in large buffers, where AddressSanitizer would miss a read past their end. In a build
+# with it, these two mark what lies beyond. In any other, they are nothing.
+cdef extern from * nogil:
+    """
+    #ifdef __SANITIZE_ADDRESS__
+    #include <sanitizer/asan_interface.h>
+    #else
+    #define ASAN_POISON_MEMORY_REGION(start, size)
+    #define ASAN_UNPOISON_MEMORY_REGION(start, size)
+    #endif
+    """
+    void forbid "ASAN_POISON_MEMORY_REGION" (const uint8_t* start, size_t size)
+    void permit "ASAN_UNPOISON_MEMORY_REGION" (const uint8_t* start, size_t size)

@@ -158,7 +158,9 @@ cdef class Pipeline:
             size = self.local.read(self.frame, FRAME_ROOM, &offload)
             if size < 0:
                 break
+            forbid(self.frame + size, FRAME_ROOM - size)
             self.drops.note(self.from_local(size, &offload))
+            permit(self.frame, FRAME_ROOM)
             reads += 1
             total += size
         return reads
@@ -169,6 +171,7 @@ cdef class Pipeline:
         cdef uint32_t size
         for index in range(reads):
             self.inbox.take(index, &received)
+            forbid(received.data + received.length, RECEIVE_ROOM - received.length)
             while True:
                 size = min(received.segment_size, received.length)
                 if inter_car:
@@ -179,6 +182,7 @@ cdef class Pipeline:
                 received.length -= size
                 if not received.length:
                     break
+            permit(self.inbox.buffers + index * RECEIVE_ROOM, RECEIVE_ROOM)
         return reads
 
     # Opening, and checking the source
@@ -275,6 +279,7 @@ cdef class Pipeline:
         cdef Drop reason = session.open(received.data, size, &received.sender, self.events)
         if reason:
             return reason
+        forbid(text + length, TAG_LENGTH)
         if text[TEXT_AT_KIND] < RITP_PACKET:
             return self.events.add(
                 SESSION_CONTROL,

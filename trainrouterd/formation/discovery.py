@@ -99,7 +99,7 @@ class Discovery:
             return False
 
         neighbour = Neighbour(sender, datagram, now + HOLD_S)
-        if datagram[0] != hello.VERSION:
+        if datagram and datagram[0] != hello.VERSION:
             neighbour.fault = faults.other_version(side, datagram[0])
         elif (heard := hello.decode(datagram)).plan != self._plan:
             neighbour.fault = faults.other_plan(side, heard.cars[0], heard.plan, self._plan)

@@ -11,4 +11,6 @@ NAMES = (
     "crossings",
     "messages",
     "freight",
+    "recovery",
+    "soak",
 )

@@ -8,12 +8,11 @@ from netlab import scenario
 from netlab.lab import Lab
 from netlab.namespaces import wait_for
 from netlab.report import machine, print_table
-from netlab.traffic import Stream
+from netlab.traffic import WAYS, Stream
 
 COUNT = 10_000
 RATE = 1000
 MODES = {"duplicate": 46, "switch": 0}
-WAYS = {"up": ("a1-pc", "office", "198.51.100.10"), "down": ("office", "a1-pc", "100.64.1.10")}
 CUTS = (("wlan", "both"), ("wlan", "up"), ("wlan", "down"), ("lte", "both"))
 
 

@@ -7,11 +7,10 @@ from matplotlib.figure import Figure
 from netlab.lab import Lab
 from netlab.report import machine, print_table
 from netlab.scenario import Scenario
-from netlab.traffic import Stream, iperf, percentile
+from netlab.traffic import WAYS, Stream, iperf, percentile
 
 SECONDS = 20
 RATE = 100
-WAYS = {"up": ("a1-pc", "office", "198.51.100.10"), "down": ("office", "a1-pc", "100.64.1.10")}
 SHAPES = {"none": {}, "9 Mbit/s": {"shape": "9 Mbit/s"}, "measured": {"shape": "measured"}}
 
 

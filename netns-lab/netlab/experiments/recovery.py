@@ -1,0 +1,81 @@
+"""How soon traffic is back after a restart or a cut, and what a vanishing modem leaves behind."""
+
+import random
+import re
+import time
+from datetime import datetime
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from netlab import scenario
+from netlab.costs import time_a_restart
+from netlab.lab import Lab
+from netlab.namespaces import wait_for
+from netlab.report import machine, print_table
+from netlab.traffic import UP, Stream
+from netlab.usage import usage_of
+
+TRIES = 5
+AWAY_S = 65
+RETURNS = 100
+
+
+def measure(lab: Lab) -> dict[str, Any]:
+    times: dict[str, list[float]] = {}
+    with lab.running(scenario.load("two-radios")):
+        for router in ("a1", "ground"):
+            times[f"{router} restarts at once"] = [
+                time_a_restart(lab, router) for _ in range(TRIES)
+            ]
+            times[f"{router} restarts after a minute"] = [time_a_restart(lab, router, AWAY_S)]
+        for rate in (1, 1000):
+            times[f"a cut at {rate}/s"] = [_time_a_cut(lab, rate, seed) for seed in range(TRIES)]
+        before = usage_of(lab, "a1")
+        for _ in range(RETURNS):
+            lab.unplug("lte")
+            lab.plug("lte")
+            time.sleep(0.1)
+        after = usage_of(lab, "a1")
+    modem = {
+        "memory_mb": after.memory_mb - before.memory_mb,
+        "descriptors": after.descriptors - before.descriptors,
+    }
+    return {"machine": machine(), "seconds": times, "modem": modem}
+
+
+def _time_a_cut(lab: Lab, rate: int, seed: int) -> float:
+    """From the cut until the train logs that it has left the medium."""
+    lab.settle()
+    wait_for(lambda: "rate" in lab.show("a1", "links")[1]["chosen_for"], "wlan to be chosen")
+    stream = Stream(lab, *UP, count=10**6, rate=rate)
+    time.sleep(2 + random.Random(seed).random())
+    lab.link("wlan", cut="both")
+    cut_at, read = time.time(), len(lab.log("a1").read_text())
+    pattern = r"(.{23}) INFO to the ground, by rate.*: now lte"
+    [stamp, *_] = wait_for(
+        lambda: re.findall(pattern, lab.log("a1").read_text()[read:]), "a switch"
+    )
+    stream.finish(now=True)
+    lab.link("wlan", restore=True)
+    return datetime.fromisoformat(stamp).timestamp() - cut_at
+
+
+def show(report: dict[str, Any]) -> None:
+    print(f"{report['machine']}; emulated.\n")
+    rows = [[name, f"{min(s):.2f}", f"{max(s):.2f}"] for name, s in report["seconds"].items()]
+    print_table(["Traffic is back when", "Quickest, s", "Slowest, s"], rows)
+    modem = report["modem"]
+    print(
+        "\n{} returns of a modem: {memory_mb:+.2f} MB, {descriptors:+} descriptors".format(
+            RETURNS, **modem
+        )
+    )
+
+
+def plot(report: dict[str, Any], figure: Figure) -> None:
+    axes = figure.subplots()
+    for name, times in report["seconds"].items():
+        axes.plot(times, [name] * len(times), "o")
+    axes.invert_yaxis()
+    axes.set(xlabel="Seconds", xlim=0, title="Until traffic is back (emulated)")

@@ -1,0 +1,202 @@
+"""Every way into the fast path."""
+
+import socket
+import struct
+from contextlib import suppress
+from ipaddress import IPv6Address
+from itertools import count
+
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_LSRR, IPOption_RR
+from scapy.layers.l2 import ARP, Ether
+
+from tests.fastpath import rig
+from tests.fuzz.mutation import Target
+from tests.packets import number
+from trainrouterd.addressing import Plan
+from trainrouterd.fastpath import core
+from trainrouterd.fastpath.tables import Endpoint, LimitRule, Treatment
+from trainrouterd.formation.hello import Side
+from trainrouterd.formation.tables import crossing
+
+CAR, OFFICE, GENERAL, GROUP = "10.64.1.10", "198.51.100.10", "100.64.1.10", "239.1.1.1"
+PENDING, TCP_RUN, UDP_RUN = (1, 0, 0, 0, 20, 16), (1, 1, 40, 500, 20, 16), (1, 5, 28, 500, 20, 6)
+
+
+def packets(source, destination):
+    def ip(**fields):
+        return IP(src=source, dst=destination, **fields)
+
+    quoted = IP(src=destination, dst=source)
+    options = [IPOption_LSRR(routers=[CAR, OFFICE]), IPOption_RR(routers=[CAR])]
+    made = [
+        ip() / UDP() / b"x",
+        ip(tos=4) / TCP(flags="S", options=[("NOP", None), ("MSS", 9000), ("WScale", 7)]),
+        ip(tos=8, flags="DF") / TCP(flags="A") / bytes(1600),
+        ip(options=options) / UDP() / bytes(1600),
+        ip(flags="MF") / UDP() / bytes(16),
+        ip(frag=3, proto=6) / bytes(9),
+        ip(ttl=1) / ICMP() / b"ping",
+        ip() / ICMP(type=3, code=4) / quoted / TCP(),
+        ip() / ICMP(type=5, gw=source) / quoted / ICMP(),
+        *(ip(proto=protocol) / bytes(16) for protocol in (33, 136)),
+    ]
+    return list(map(bytes, made))
+
+
+def mended(data, at):
+    """Mostly put right the length and checksum of the IP header at `at`, to get past them."""
+    header = bytearray(data[at : at + 4 * (data[at] & 15)] if len(data) > at else b"")
+    if len(header) < 20 or len(header) % 2 or data[-1] % 8 == 7:
+        return data
+    header[2:4], header[10:12] = (len(data) - at).to_bytes(2), bytes(2)
+    header[10:12] = (0xFFFF - int.from_bytes(header) % 0xFFFF).to_bytes(2)
+    return data[:at] + header + data[at + len(header) :]
+
+
+def _empty(sock):
+    with suppress(BlockingIOError):
+        while sock.recv(1, socket.MSG_DONTWAIT):
+            pass
+
+
+def _router(spaces, is_car):
+    car, ground = rig.connect(spaces)
+    router, policy = car if is_car else ground, core.Policy
+    router.treat(
+        *(
+            Treatment(each, 3, each is policy.LEAST_LOSS, 0.02)
+            for each in (policy.BEST_RATE, policy.ALL_MEDIA, policy.LEAST_LOSS)
+        )
+    )
+    router.ways[1].link.shape(50e6)
+    router.ports[0].limiter = core.Limiter([LimitRule((0, 2**32 - 1), 1e5, 100, False)])
+    router.ports[0].sharer = core.Sharer(1e5, 1000, False)
+    router.ports[0].capture = core.Capture()
+    router.tunnel.is_narrow = is_car
+    return router
+
+
+def _couple(spaces, pipeline):
+    """The car is at the high end of its formation. Returns a socket on each cable."""
+    directory = core.Directory(number("10.64.1.1"))
+    directory.add_formation(0, 1, [2, 1])
+    directory.add_formation(1, 2, [1, 2])
+    pipeline.set_directory(directory)
+    group = [(number(GROUP), number(GROUP))]
+    pipeline.set_groups(core.Groups([], group))
+    cables = [spaces.socket("box", family=socket.AF_INET6) for _ in Side]
+    couplings = None, crossing(Plan(), Side.HIGH, Side.HIGH)
+    for port, sock, coupling in zip((pipeline.low, pipeline.high), cables, couplings, strict=True):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"lo")
+        sock.bind(("::", 0))
+        port.fd = sock.fileno()
+        port.join(Endpoint.at(IPv6Address("fe80::1"), 9), 1300, coupling)
+    return cables
+
+
+def tun(spaces):
+    car = _router(spaces, is_car=True)
+    car.cables = _couple(spaces, car.pipeline)
+    ends = [(CAR, each) for each in (OFFICE, "10.65.1.10", "10.64.2.10", "10.66.1.1")]
+    offloads = [rig.OFFLOAD.pack(*each) for each in (rig.NO_OFFLOAD, PENDING, TCP_RUN, UDP_RUN)]
+
+    def feed(data):
+        car.kernel.send(mended(data, rig.OFFLOAD.size))
+        car.pipeline.poll(car.pipeline.local)
+        car.pipeline.pace()
+        _empty(car.kernel)
+
+    return Target([o + p for o in offloads for end in ends for p in packets(*end)], feed)
+
+
+def _tap_car(spaces):
+    kernel, device = socket.socketpair(type=socket.SOCK_SEQPACKET)
+    device.setblocking(False)
+    local = core.TapPort(core.Drops(), device.fileno(), True, True, number("10.64.1.1"), 1000)
+    pipeline = core.Pipeline(local, number("10.64.1.1"))
+    return pipeline, (kernel, device), _couple(spaces, pipeline)
+
+
+def tap(spaces):
+    pipeline, *sockets = _tap_car(spaces)
+    ether = Ether(src="02:00:00:00:00:0a", dst="02:74:0a:40:01:01", type=0x0800)
+    frames = [
+        bytes(ether) + p for to in ("10.65.1.10", "10.64.1.1", GROUP) for p in packets(CAR, to)
+    ]
+    arp = ARP(hwsrc=ether.src, psrc=CAR, pdst="10.64.1.1")
+    frames += [bytes(Ether(src=ether.src, dst=ether.dst) / arp)] * 5
+    offloads = [rig.OFFLOAD.pack(*each) for each in (rig.NO_OFFLOAD, (1, 1, 54, 500, 34, 16))]
+
+    def feed(data):
+        kernel = sockets[0][0]
+        kernel.send(data if data[22:24] == b"\x08\x06" else mended(data, rig.OFFLOAD.size + 14))
+        pipeline.poll(pipeline.local)
+        _empty(kernel)
+
+    return Target([o + frame for o in offloads for frame in frames], feed)
+
+
+def cable(spaces):
+    pipeline, local, cables = _tap_car(spaces)
+    seeds = [
+        struct.pack("!BBHI", 1, kind, 9, tag) + packet
+        for kind in (2, 3)
+        for tag, to in ((1, CAR), (1, "10.64.2.10"), (2, "10.65.1.10"), (0, GROUP))
+        for packet in packets("10.65.2.10", to)
+    ]
+    arp = Ether(src="02:00:00:00:00:0a", dst="ff:ff:ff:ff:ff:ff") / ARP(
+        hwsrc="02:00:00:00:00:0a", psrc=CAR, pdst="10.64.1.1"
+    )
+    local[0].send(bytes(rig.OFFLOAD.size) + bytes(arp))
+    pipeline.poll(pipeline.local)
+
+    def feed(data):
+        high = len(data) % 4 != 1
+        port = cables[high].getsockname()[1]
+        cables[not high].sendto(mended(data, 8), ("fe80::1", port))
+        pipeline.poll(pipeline.high if high else pipeline.low)
+        if not len(data) % 64:
+            pipeline.tick()
+        _empty(local[0])
+
+    return Target(seeds, feed)
+
+
+def _sealed(spaces, is_car):
+    """What a router that holds good keys could send."""
+    router, counter = _router(spaces, is_car), count(1)
+    secret, to = router.secrets[0], router.sockets[0].getsockname()
+    cipher, salt = AESGCM(secret[:32]), int.from_bytes(secret[32:])
+    ids = (rig.GROUND, rig.CAR) if is_car else (rig.CAR, rig.GROUND)
+    bodies = (
+        packets(OFFICE, GENERAL) if is_car else packets(GENERAL, OFFICE) + packets(GENERAL, GENERAL)
+    )
+    kinds = [(kind, body) for kind in (0x81, 0x84, 0x8A) for body in bodies]
+    kinds += [(0xA1, bytes(8) + bodies[0]), (0x90, bytes(18)), (0xC1, b"\1\1" + bytes(9)), (1, b"")]
+
+    def feed(text):
+        serial = next(counter)
+        if len(text) > 24 and text[4] & 0xF0 == 0x80:
+            text = mended(text[:20] + serial.to_bytes(4) + text[24:], 24)
+        header = b"\1\2\0\0\0\1" + serial.to_bytes(6)
+        sealed = header + cipher.encrypt((int.from_bytes(header) ^ salt).to_bytes(12), text, None)
+        router.air[0].sendto(sealed if serial % 16 else sealed[:12] * (serial % 3 > 0) + text, to)
+        router.pipeline.poll(router.ports[0])
+        _empty(router.kernel)
+
+    return Target(
+        [struct.pack("!4xBBBBIIQ", k, 1, 9, 0, *ids, 1) + body for k, body in kinds], feed
+    )
+
+
+def from_ground(spaces):
+    return _sealed(spaces, is_car=True)
+
+
+def from_train(spaces):
+    return _sealed(spaces, is_car=False)
+
+
+# Each with its inputs in a thousand
+TARGETS = {tun: 140, tap: 100, cable: 120, from_ground: 110, from_train: 130}

@@ -1,0 +1,274 @@
+"""What Python reads from the air, from sensors, and from files."""
+
+import json
+import struct
+from functools import reduce
+from ipaddress import IPv6Address
+from itertools import count
+from operator import xor
+
+from tests.formation.train import HIGH, LOW, Train
+from tests.fuzz.mutation import Target
+from tests.packets import CHECKOUT
+from tests.ritp.simulation import Medium
+from trainrouterd.addressing import tag_of
+from trainrouterd.config import loader, railway, values
+from trainrouterd.config.models import Tracking
+from trainrouterd.config.sensornet import Air, Rounds
+from trainrouterd.crossing import framing, wire
+from trainrouterd.crossing.reception import Reception
+from trainrouterd.errors import UserError
+from trainrouterd.fastpath.tables import Endpoint
+from trainrouterd.messages.wire import Receipt, Status
+from trainrouterd.position import fixes, line, logs
+from trainrouterd.position.tracker import Tracker
+from trainrouterd.ritp import messages
+from trainrouterd.sensornet import battery, consist, radios, simulation
+from trainrouterd.sensornet.frames import MAC_BYTES, Frame, Kind, Seal
+
+EXAMPLES = CHECKOUT / "config"
+CUT_SHORT = ValueError, struct.error
+NMEA = [
+    b"GPRMC,093015.40,A,3540.8720,N,13946.0260,E,43.2,12.0,010426,,,A",
+    b"GNGGA,093016.00,3540.8730,N,13946.0260,E,1,08,0.9,5.4,M,39.0,M,,",
+    b"GPGLL,3540.8740,N,13946.0260,E,235959.00,A,A",
+    b"GPZDA,093017.00,01,04,2026,00,00",
+]
+
+
+def _ticks(step_s):
+    return (step_s * n for n in count()).__next__
+
+
+def _sentence(body):
+    return b"$%s*%02X\r\n" % (body, reduce(xor, body, 0))
+
+
+def hellos(spaces):
+    train, now = Train(), _ticks(0.01)
+    a, b = train.add("a", [1, 2, 3]), train.add("あずさ", [1, 2])
+    train.join((a[-1], HIGH), (b[0], LOW))
+    train.run(1)
+    seeds = [each.datagram for car in train.cars for each in car.discovery.neighbours.values()]
+    discovery, sender = a[1].discovery, Endpoint.at(IPv6Address("fe80::1"), 1)
+
+    def feed(data):
+        discovery.expire(at := now())
+        discovery.receive(LOW if len(data) % 2 else HIGH, data, sender, at)
+        discovery.radio_car()
+        list(discovery.hellos_due(at))
+
+    return Target(seeds, feed, (ValueError,))
+
+
+def link_control(spaces):
+    monitor, now = Medium().car.monitor, _ticks(0.01)
+    m = messages
+    seeds = [
+        m.Probe(1),
+        m.Report(1, 9, 9, 99, True),
+        m.BurstPart(1),
+        m.BurstEnd(1),
+        m.Receipt(1, 1),
+    ]
+    seeds += [m.BurstResult(1, 12, 10**6), m.FullSize(600, False), m.TooNarrow()]
+
+    def feed(data):
+        if (message := m.decode(data)) is not None:
+            list(
+                map(
+                    m.encode,
+                    monitor.receive(message, round(1e9 * (at := now())), at) + monitor.tick(at),
+                )
+            )
+
+    return Target(list(map(m.encode, seeds)), feed)
+
+
+def receipts(spaces):
+    seeds = Receipt(1, Status.TAKING, 9, (1, 2)), Receipt(1, Status.REFUSED, 0, (), "満杯")
+    return Target([each.encode() for each in seeds], Receipt.decode, CUT_SHORT)
+
+
+def feed_pieces(spaces):
+    now, kinds = _ticks(0.01), ("number", "jpeg", "mpegts")
+    feeds = [Reception(wire.Notice(name="x", format=kind, stale_after_s=1), 0) for kind in kinds]
+    seeds = [p for n in range(9) for p in wire.pieces(n, wire.READING.pack(1, 0) * (1 + n % 3), 24)]
+    return Target(seeds, lambda data: feeds[sum(data) % 3].take(data, now()), CUT_SHORT)
+
+
+def rtp(spaces):
+    heads = b"\x80\x21" + bytes(10), b"\xb1\x60" + bytes(16) + b"\0\1abcd"
+    loads = b"\x18\0\2ab\0\1c\1", b"\x1c\x85abc\1", b"\x65abc\1"
+    return Target([head + load for head in heads for load in loads], framing.out_of_rtp, CUT_SHORT)
+
+
+def jpeg(spaces):
+    picture = b"\xff\xd8\xff\xe1\0\6\xff\xd9ab\xff\xda\0\2data\xff\xd9"
+    return Target([picture, picture * 2], lambda data: framing.JpegSplitter().add(data))
+
+
+def serial_frames(spaces):
+    def feed(data):
+        return [radios.unframed(piece) for piece in data.split(b"\0") if piece]
+
+    return Target([radios.framed(b"ab\0\0c"), radios.framed(bytes(range(40)))], feed)
+
+
+def _freight(procedure):
+    """Frames under the fleet's key, heard by a train that is at work."""
+    seeds, state, serial = [], {}, count()
+
+    def begin():
+        world = state["world"] = simulation.World(Air(), Rounds(procedure=procedure), 3, 0, 1)
+        world.form_train("cab", ["r1", "r2", "r3", "r4"])
+        return world
+
+    world = begin()
+    send = world._send
+    world._send = lambda name, body, frame: (seeds.append(frame), send(name, body, frame))
+    world.run_round("cab")
+    seeds = [frame[:5] + frame[10:-MAC_BYTES] for frame in seeds]
+    seeds.append(b"\x13abcd" + tag_of("r1").to_bytes(4) + b"\1\0\1\0\0\x41\0\0\0\1t")
+
+    def feed(data):
+        number = next(serial)
+        world = state["world"] if number % 500 else begin()
+        seal = Seal(simulation.KEY, int.from_bytes(data[1:5]), 10**6 + number)
+        kind = Kind(1 + (sum(data[:1]) - 1) % 4)
+        for name, body in list(world.bodies.items())[number % 5 :][:2]:
+            body.station.seal.highest.clear()
+            body.station.listening = True
+            body.station.hear(seal.close(Frame(kind, data[5:])), world.now)
+            body.station.seal.highest.clear()
+            world._follow(name)
+        world.run(world.now + 0.1)
+
+    return Target(seeds, feed)
+
+
+def freight_fast(spaces):
+    return _freight("fast")
+
+
+def freight_stepwise(spaces):
+    return _freight("stepwise")
+
+
+def _tracked(read, seeds):
+    tracker, now = Tracker([line.load_line(EXAMPLES / "line.geojson")], Tracking()), _ticks(0.2)
+
+    def feed(data):
+        try:
+            fix = read(data)
+        except ValueError:
+            return None
+        return fix and (tracker.fix(fix, "udp", at := now()), tracker.at(at))
+
+    return Target(seeds, feed, is_text=True)
+
+
+def nmea(spaces):
+    reader = fixes.NmeaReader()
+    return _tracked(lambda body: reader.read(_sentence(body)), NMEA)
+
+
+def gpsd(spaces):
+    report = {"class": "TPV", "mode": 3, "lat": 35.68, "lon": 139.76, "speed": 20.5}
+    seeds = [
+        json.dumps(report | {"time": f"2026-04-01T09:30:1{n}.000Z"}).encode() for n in range(9)
+    ]
+    return _tracked(fixes.GpsdReader().read, seeds)
+
+
+def written_values(spaces):
+    v, r = values, railway
+    examples = {
+        v.amount: "64 kB",
+        v.rate: "5 Mbit/s",
+        v.bit_rate: "80 MB/month",
+        v.size: "4 GB",
+        v.dscp: "AF31",
+        v.protocol: "17",
+        v.port_range: "5000-5010",
+        v.network: "10.64.1.0/24",
+        v.group: "239.1.1.1",
+        v.socket_address: "[2001:db8::1]:4780",
+        v.reading: "-41.5",
+        v.duration: "200ms",
+        v.name: "あずさ-1",
+        v.domain: "trains.example",
+        v.host_name: "pc",
+        r.post: "１０キロ300",
+        r.length: "1.5km",
+        r.speed: "400 km/h",
+        r.train_number: "1234M",
+    }
+    parsers = list(examples)
+    seeds = [bytes([n]) + text.encode() for n, text in enumerate(examples.values())]
+
+    def feed(data):
+        return parsers[sum(data[:1]) % len(parsers)](data[1:].decode(errors="replace"))
+
+    return Target(seeds, feed, (ValueError,), is_text=True)
+
+
+def _file(spaces, name, read, seeds):
+    path = spaces.folder / name
+
+    def feed(data):
+        path.write_bytes(data)
+        return read(path)
+
+    return Target(seeds, feed, (UserError,), is_text=True)
+
+
+def _bare(path):
+    return b"\n".join(row.partition(b"#")[0] for row in path.read_bytes().splitlines())
+
+
+def configs(spaces):
+    return _file(spaces, "x.toml", loader.load, list(map(_bare, sorted(EXAMPLES.glob("*.toml")))))
+
+
+def plans(spaces):
+    return _file(spaces, "plan.toml", battery.load, [_bare(EXAMPLES / "plans" / "twelite.toml")])
+
+
+def lines(spaces):
+    return _file(spaces, "x.geojson", line.load_line, [(EXAMPLES / "line.geojson").read_bytes()])
+
+
+def position_logs(spaces):
+    table = "日時,lat,lon,speed km/h\n2026/4/1 9:30:15,35.68,139.76,80\n1775035816,35.7,139.8,\n"
+    seeds = [table.encode(), table.encode("cp932"), b"".join(map(_sentence, NMEA))]
+    return _file(spaces, "x.log", logs.read_log, seeds)
+
+
+def consists(spaces):
+    table = (EXAMPLES / "consist.csv").read_text()
+    rows = json.dumps([{"order": n, "car": f"c{n}", "relay": f"r{n}"} for n in (1, 2)])
+    seeds = [table.encode(), table.replace(",", ";").encode("cp932"), rows.encode()]
+    return Target(seeds, lambda data: consist.parse(data, "list"), (UserError,), is_text=True)
+
+
+# Each with its inputs in a thousand
+TARGETS = {
+    hellos: 20,
+    link_control: 40,
+    receipts: 30,
+    feed_pieces: 40,
+    rtp: 30,
+    jpeg: 30,
+    serial_frames: 30,
+    freight_fast: 15,
+    freight_stepwise: 15,
+    nmea: 20,
+    gpsd: 20,
+    written_values: 60,
+    configs: 4,
+    plans: 2,
+    lines: 4,
+    position_logs: 8,
+    consists: 12,
+}

@@ -1,0 +1,222 @@
+"""A whole router in this process, fed past its checks of who is speaking."""
+
+import asyncio
+import hashlib
+import json
+import logging
+from contextlib import ExitStack, suppress
+from functools import cache
+from ipaddress import IPv6Address
+
+from dns import message
+
+from netlab import visitor
+from tests.fuzz.mutation import Target
+from tests.packets import CHECKOUT
+from trainrouterd import router
+from trainrouterd.addressing import tag_of, train_id
+from trainrouterd.config.loader import load
+from trainrouterd.errors import UserError
+from trainrouterd.fastpath.tables import Endpoint
+from trainrouterd.files import read_files
+from trainrouterd.messages import wire
+from trainrouterd.ritp import messages
+from trainrouterd.shell import Shell
+from trainrouterd.trust import authority
+from trainrouterd.trust.certificates import Holder
+from trainrouterd.trust.handshake import Handshake
+
+CHANGES = {
+    "ground": "",
+    "radio-car": 'ritp.routes = "192.0.2.0/24"\nlocal.device = "train1"',
+}
+
+
+class Running(logging.Handler):
+    """Raises, at its next step, any exception that the router has logged."""
+
+    def __init__(self, folder, example, holder):
+        super().__init__(logging.ERROR)
+        authority.issue(folder, holder, 1, folder)
+        (path := folder / f"{holder.name}.toml").write_text(
+            f'include = "{CHECKOUT}/config/{example}.toml"\nstate_dir = "{holder.name}.state"\n'
+            + CHANGES[example]
+        )
+        config = load(path)[0]
+        self.shell, self._errors, self._parts = (
+            Shell(config, path, read_files(config)),
+            [],
+            ExitStack(),
+        )
+        parts = router.Router(self.shell, self._parts.enter_context(router.local_device(config)))
+        self.loop = asyncio.new_event_loop()
+        self.loop.run_until_complete(parts.start())
+        self.ritp = self.shell.offer.topics["links"].__self__
+        logging.getLogger().addHandler(self)
+
+    def emit(self, record):
+        if record.exc_info:
+            self._errors.append(record.exc_info[1])
+
+    def step(self, work):
+        async def run():
+            if asyncio.iscoroutine(result := work()):
+                await result
+            await asyncio.sleep(0)
+
+        self.loop.run_until_complete(run())
+        if self._errors:
+            raise self._errors.pop()
+
+
+@cache
+def _routers(spaces):
+    authority.create(spaces.folder, "ca", 1)
+    (spaces.folder / "line.geojson").write_bytes(
+        (CHECKOUT / "config" / "line.geojson").read_bytes()
+    )
+    car = Running(spaces.folder, "radio-car", Holder("a1", "car", "a"))
+    return car, Running(spaces.folder, "ground", Holder("ground", "ground"))
+
+
+def _dumped(*bodies):
+    return [json.dumps(body).encode() for body in bodies]
+
+
+def notes(spaces):
+    car, ground = _routers(spaces)
+    item = {"name": "timetable", "version": 1, "lifetime_s": 60}
+    offer = {"id": 1, "size": 3, "sha256": hashlib.sha256(b"abc").hexdigest()}
+    label = {"kind": "message", "sender": "a", "to": "ground", "name": "log", "accepted": 1}
+    road = {"router": "ground", "medium": "lte", "cost": 1, "rate_bps": 1e6}
+    at = {"line": "x", "direction": 1, "post_m": 100, "speed_mps": 20}
+    bodies = {
+        1: _dumped({"formation": "a", "groups": ["239.1.1.1"], "at": at}),
+        2: _dumped({"name": "x", "format": "number", "post_m": 9, "stale_after_s": 1}),
+        3: [bytes(7) + b"\1" + bytes(16)],
+        4: [b"", *_dumped({"roads": [road], "least_cost": 0, "ahead": [[1, 2, 1e6]]})],
+        5: _dumped(
+            offer | {"label": label},
+            offer | {"id": 2, "label": label | {"publishes": item}},
+            offer | {"id": 3, "label": label | {"sender": "ground", "to": "a"}},
+            offer | {"id": 4, "label": {"kind": "copy", "of": item, "publisher": "ground"}},
+        ),
+        6: [wire.DATA.pack(number, 1, 0) + b"abc" for number in range(1, 5)],
+        7: [wire.Receipt(1, wire.Status.DONE).encode()],
+        8: _dumped({"id": 4, "sender": "a", "name": "timetable", "min_version": 0}),
+        9: _dumped({"id": 4, "reason": "none"}),
+    }
+
+    def feed(data):
+        for running, origin, flags in ((car, tag_of("ground"), 0), (ground, train_id("a"), 1)):
+            note = (data or b"\0")[:1] + bytes([flags, 0, 0, 0, 0]) + data[1:1394]
+            running.step(lambda r=running, o=origin, n=note: r.ritp.notes._receive(o, n))
+
+    return Target(
+        [bytes([k]) + body for k, each in bodies.items() for body in each], feed, is_text=True
+    )
+
+
+def adverts(spaces):
+    _, ground = _routers(spaces)
+    serials = iter(range(1, 1 << 31))
+    abouts = _dumped(
+        {
+            "kind": "router",
+            "name": "w1",
+            "is_ground": False,
+            "neighbours": {"ground": 20},
+            "serves": ["198.18.1.0/24"],
+        },
+        {"kind": "view", "formation": "a", "firm": {"duplicate": [["w1", "wlan"]]}, "spare": {}},
+        {
+            "kind": "card",
+            "formation": "a",
+            "hosts": {"pc": 266},
+            "consist": ["a", "b"],
+            "radio": "a1",
+        },
+        {"kind": "number", "formation": "a", "number": "1234M"},
+        {"kind": "lease", "formation": "c", "block": "100.80.0.0/22"},
+    )
+
+    def feed(about):
+        data = b'\7{"serial": %d, "incarnation": 1, "about": %s}' % (next(serials), about)
+        if advert := messages.decode(data):
+            ground.step(lambda: ground.ritp.control.introduce(advert))
+
+    return Target(abouts, feed, is_text=True)
+
+
+def requests(spaces):
+    """Bodies for HTTP and the control socket."""
+    car, ground = _routers(spaces)
+    packet = {"source": "10.64.1.10", "destination": "100.64.1.10", "dscp": "EF", "size": 100}
+    seeds = _dumped(
+        {"position": {"post": "0k300m", "direction": "up", "speed_kmh": 80, "force": True}},
+        {"position": {"latitude": 35.68, "longitude": 139.76, "odometer_m": 5}},
+        {"trains": {"number": "1234M", "formation": "a"}},
+        {"sensors": {"name": "x", "address": "198.18.1.24", "post": "10k300m", "priority": 1}},
+        {"sensors": {"name": "x", "remove": True}},
+        {"explain": packet},
+        {"media": {"rows": 5, "before": 9}},
+    )
+
+    def feed(data):
+        try:
+            [(topic, body)] = json.loads(data).items()
+        except (ValueError, AttributeError):
+            return
+        for running in (car, ground):
+            offer = running.shell.offer
+            handlers = offer.actions | (offer.queries if isinstance(body, dict) else {})
+            with suppress(UserError):
+                running.step(lambda h=handlers: topic in h and h[topic](body))
+
+    return Target(seeds, feed, is_text=True)
+
+
+def dns_queries(spaces):
+    _, ground = _routers(spaces)
+    sock = spaces.socket("box")
+    questions = (
+        ("pc.1234m.trains.example", "A"),
+        ("10.1.64.100.in-addr.arpa", "PTR"),
+        ("trains.example", "SOA"),
+    )
+    seeds = [
+        message.make_query(*each, use_edns=edns, id=1).to_wire()
+        for each in questions
+        for edns in (-1, 0)
+    ]
+
+    def feed(data):
+        sock.sendto(data, ("198.51.100.1", 53))
+        ground.step(lambda: asyncio.sleep(0))
+
+    return Target(seeds, feed)
+
+
+def handshakes(spaces):
+    _, ground = _routers(spaces)
+    [listener] = ground.ritp.media
+    sender, attempt = Endpoint.at(IPv6Address("::1"), 9), b"abcd"
+    caller = Handshake.call(visitor.party(Holder("b1", "car", "b"), spaces.folder, spaces.folder))
+    seeds, answering = list(caller.flight), None
+    while len(seeds) < 3:
+        if answering:
+            replies = answering.receive(seeds[-1])
+        else:
+            answering, replies = Handshake.answer(
+                listener.station.party, seeds[-1], str(sender).encode() + attempt
+            )
+        seeds += [datagram for reply in replies for datagram in caller.receive(reply)]
+
+    def feed(data):
+        ground.step(lambda: listener.port.on_control(data, sender))
+
+    return Target([messages.wrap(attempt, each) for each in seeds], feed)
+
+
+# Each with its inputs in a thousand
+TARGETS = {notes: 6, requests: 4, dns_queries: 4, handshakes: 4, adverts: 2}

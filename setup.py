@@ -13,7 +13,7 @@ core = Extension(
     depends=[str(stage) for stage in sorted(FASTPATH.glob("*.pxi"))],
     libraries=["crypto"],
     define_macros=[("_GNU_SOURCE", "1")],
-    extra_compile_args=["-O3", "-g0"],
+    extra_compile_args=["-O3", "-g0", "-fno-plt"],
 )
 
 setup(ext_modules=cythonize([core], build_dir="build"))

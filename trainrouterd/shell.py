@@ -3,11 +3,13 @@
 import asyncio
 import gc
 import logging
+import os
 import signal
 import sys
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -55,6 +57,8 @@ class Shell:
             loop.add_signal_handler(number, self.stop.set)
         loop.add_signal_handler(signal.SIGHUP, self._hung_up.set)
         sys.setswitchinterval(SWITCH_S)
+        if self.config.http:
+            _import_aiohttp()
         async with self.parts:
             doing = await start()
             if self.config.http:
@@ -143,6 +147,15 @@ class Shell:
             "certificate_ends": min(ends).timestamp() if ends else None,
             "topics": [*self.offer.topics, *self.offer.queries],
         }
+
+
+def _import_aiohttp() -> None:
+    """Left alone, it would load every CA that the system trusts, for a client that we never use."""
+    before = dict(os.environ)
+    os.environ["SSL_CERT_FILE"] = os.devnull
+    import_module("aiohttp")
+    del os.environ["SSL_CERT_FILE"]
+    os.environ.update(before)
 
 
 @cache

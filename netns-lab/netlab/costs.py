@@ -31,6 +31,7 @@ def measure(lab: Lab, rounds: int, seconds: int) -> dict[str, Any]:
     radios.config["ground"]["blocks"] = {"b": "100.70.0.0/22"}
     with lab.running(radios):
         car, delays = _car(lab, rounds, seconds), _delays(lab, rounds, seconds)
+        car["memory_mb"] = usage_of(lab, "a1").memory_mb
     with lab.running(scenario.load("bench")):
         return {"cpu_us_per_packet": _tables(lab, rounds, seconds), "p99_ms": delays, "car": car}
 
@@ -43,7 +44,6 @@ def _car(lab: Lab, rounds: int, seconds: int) -> dict[str, float]:
     time.sleep(idle_s := 3 * seconds)
     after = usage_of(lab, "a1")
     return {
-        "memory_mb": after.memory_mb,
         "idle_cpu_percent": 100 * (after.cpu_s - before.cpu_s) / idle_s,
         "start_s": max(starts_s),
     }

@@ -2,6 +2,7 @@ import random
 from ipaddress import IPv4Network
 
 import pytest
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from scapy.layers.inet import ICMP, IP, TCP, IPerror, defragment
 
 from tests.packets import number, udp
@@ -25,6 +26,15 @@ def test_a_packet_is_translated_and_sealed_with_80_bytes_of_overhead(rig):
     ground.send(udp(OFFICE, GENERAL))
     car.hear(ground.on_air())
     assert car.packets() == [bytes(udp(OFFICE, PC))]
+
+
+@pytest.mark.parametrize("size", [1, 100, 1372])
+def test_another_aes_gcm_opens_what_we_seal(rig, size):
+    car, ground = rig()
+    car.send(udp("10.64.1.10", "198.51.100.10", payload := bytes([size % 256]) * size))
+    [sealed], secret = car.on_air(), ground.secrets[0]
+    nonce = bytes(a ^ b for a, b in zip(sealed[:12], secret[32:], strict=True))
+    assert AESGCM(secret[:32]).decrypt(nonce, sealed[12:], None).endswith(payload)
 
 
 def test_the_first_copy_is_kept_and_both_links_are_credited(rig):

@@ -45,6 +45,7 @@ include "rewrite.pxi"
 include "rank.pxi"
 include "limit.pxi"
 include "share.pxi"
+include "gcm.pxi"
 include "seal.pxi"
 include "merge.pxi"
 

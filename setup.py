@@ -1,5 +1,6 @@
 """Builds the fast path. Everything else is declared in pyproject.toml."""
 
+import os
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -13,7 +14,7 @@ core = Extension(
     depends=[str(stage) for stage in sorted(FASTPATH.glob("*.pxi"))],
     libraries=["crypto"],
     define_macros=[("_GNU_SOURCE", "1")],
-    extra_compile_args=["-O3", "-g0", "-fno-plt"],
+    extra_compile_args=["-g0", "-fno-plt"] + ["-O3"] * ("-O" not in os.environ.get("CFLAGS", "")),
 )
 
 setup(ext_modules=cythonize([core], build_dir="build"))

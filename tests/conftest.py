@@ -28,3 +28,10 @@ def loopback():
         yield spaces
     finally:
         spaces.destroy()
+
+
+@pytest.fixture(autouse=True)
+def priority(request):
+    """Tests run side by side. Those that only compute give way to labs, whose links have timers."""
+    gives_way = request.path.parent.name != "lab" or request.node.get_closest_marker("heavy")
+    os.setpriority(os.PRIO_PROCESS, 0, 19 if gives_way else 0)

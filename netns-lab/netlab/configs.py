@@ -1,4 +1,4 @@
-"""Writes each router's TOML file and certificate, as an operator would."""
+"""Writes each router's TOML file and certificate."""
 
 from pathlib import Path
 from typing import Any
@@ -7,20 +7,22 @@ import tomli_w
 
 from netlab import driving
 from netlab.hosts import BRIDGE
-from netlab.namespaces import daemon_folder, run
 from netlab.scenario import Car, Scenario
+from trainrouterd.trust import authority
+from trainrouterd.trust.certificates import Holder
+
+CERTIFICATE_DAYS = 365
 
 Settings = dict[str, Any]
 
 
 def write_all(folder: Path, scenario: Scenario) -> None:
     files = {car.router: _car(scenario, car) for car in scenario.cars}
-    control = str(daemon_folder() / "trainrouterctl")
     if scenario.line:
         driving.write_line(folder, scenario.line)
     if scenario.links:
         files |= {name: _fixed(scenario, name) for name in scenario.fixed_lans}
-        run([control, "cert", "ca", str(folder)])
+        authority.create(folder, "lab", CERTIFICATE_DAYS)
 
     for name, settings in files.items():
         settings = {
@@ -34,10 +36,8 @@ def write_all(folder: Path, scenario: Scenario) -> None:
             settings = merged(settings, scenario.config.get(group, {}))
         (folder / f"{name}.toml").write_text(tomli_w.dumps(settings))
         if "media" in settings:
-            holder = ["--role", settings["role"]]
-            if "formation" in settings:
-                holder += ["--formation", settings["formation"]["name"]]
-            run([control, "cert", "issue", name, "--ca", str(folder), *holder])
+            holder = Holder(name, settings["role"], settings.get("formation", {}).get("name"))
+            authority.issue(folder, holder, CERTIFICATE_DAYS, folder)
 
 
 def merged(base: Settings, extra: Settings) -> Settings:

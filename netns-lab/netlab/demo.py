@@ -7,9 +7,8 @@ from time import monotonic
 from netlab import scenario
 from netlab.lab import Lab
 from netlab.namespaces import LabError, wait_for
-from netlab.traffic import Stream, iperf, round_trips_ms
+from netlab.traffic import OFFICE, Stream, iperf, round_trips_ms
 
-OFFICE = "198.51.100.10"
 EXPEDITED = 46
 
 

@@ -7,6 +7,7 @@ import socket
 import struct
 import threading
 from collections import Counter
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from ipaddress import IPv4Address
@@ -87,10 +88,13 @@ class Stream(threading.Thread):
 
         return wait_for(arrival, "the stream to get through")
 
+    def stop(self) -> None:
+        self._count = 0
+
     def finish(self, *, now: bool = False) -> Delivery:
         """Wait for the stream's end, or end it `now`."""
         if now:
-            self._count = 0
+            self.stop()
         self.join()
         longest_s, since, arrived = 0.0, None, self._arrived_at
         for number, sent_at in enumerate(self._sent_at):
@@ -128,6 +132,12 @@ class Stream(threading.Thread):
         self._arrived_at.setdefault(number, monotonic())
         self._sources.add(source)
         return True
+
+
+def finish_now(streams: Collection[Stream]) -> list[Delivery]:
+    for stream in streams:
+        stream.stop()
+    return [stream.finish() for stream in streams]
 
 
 def percentile(samples: list[float], percent: float) -> float:

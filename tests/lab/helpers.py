@@ -9,7 +9,7 @@ from itertools import count
 
 from netlab.lab import Lab
 from netlab.namespaces import daemon_folder, wait_for
-from netlab.traffic import DOWN, OFFICE, UP, Stream
+from netlab.traffic import DOWN, OFFICE, UP, Stream, finish_now
 from tests.packets import CHECKOUT
 
 NO_OFFLOADS = {"offloads": {"local": False, "udp_segment": False, "udp_gro": False}}
@@ -75,8 +75,7 @@ def streams(lab, rate=1000, dscp=0):
 
 
 def assert_whole(running):
-    for stream in running:
-        delivery = stream.wait_until_sent(200).finish(now=True)
+    for delivery in finish_now([stream.wait_until_sent(200) for stream in running]):
         assert (delivery.lost, delivery.duplicates) == (0, 0)
 
 

@@ -84,12 +84,15 @@ def test_the_demo(name):
     assert Lab(f"{name}+demo").hosts() == []
 
 
+@pytest.mark.heavy
 def test_the_benchmark_runs_every_contender(name):
     report = json.loads(succeeds(name, "bench", "--rounds", 1, "--seconds", 1, "--json"))
     assert {"trainrouterd", "OpenVPN", "wireguard-go"} < {
         each["name"] for each in report["results"]
     }
     assert all(value > 0 for each in report["results"] for value in each["median"].values())
+    for part in ("cpu_us_per_packet", "p99_ms", "car"):
+        assert all(value > 0 for value in report[part].values())
 
 
 def test_without_root_it_says_so():
@@ -98,17 +101,23 @@ def test_without_root_it_says_so():
     assert (done.returncode, "Run it with sudo" in done.stderr) == (1, True)
 
 
+@pytest.mark.heavy
 def test_a_wheel_installed_elsewhere_passes_traffic(name, tmp_path):
     source, venv = tmp_path / "source", tmp_path / "venv"
     shutil.copytree(
         CHECKOUT, source, ignore=shutil.ignore_patterns(".*", "build", "*.so", "*.egg-info")
     )
     run([sys.executable, "-m", "venv", str(venv)])
-    run([f"{venv}/bin/pip", "wheel", "--no-deps", "-w", str(tmp_path), str(source)], limit_s=600)
+    quickly = "env", "CFLAGS=-O0", f"{venv}/bin/pip"
+    run([*quickly, "wheel", "--no-deps", "-w", str(tmp_path), str(source)], limit_s=600)
     shutil.rmtree(source)
     run([f"{venv}/bin/pip", "install", *map(str, tmp_path.glob("*.whl"))], limit_s=600)
 
     succeeds(name, "up", "two-radios", TRAINROUTERD_BIN=f"{venv}/bin")
     succeeds(name, "exec", "office", "--", "ping", "-c", 1, "-w", 10, GENERAL)
+    Lab(name).stop("a1", "a1")
+    Lab(name).configure("a1", http={})
+    succeeds(name, "start", "a1")
+    assert "chart" in Lab(name).run("a1", "curl", "-s", "http://127.0.0.1:4783/panels.js")
     assert str(venv) in run(["ps", "-o", "args", str(Lab(name).pid("a1", "a1"))])
     assert succeeds(name, "exec", "a1", "--", "which", "trainrouterctl").startswith(str(venv))

@@ -51,7 +51,7 @@ def test_a_start_that_fails_at_a_socket_leaves_nothing(lab):
     before = network_of(lab, "ground")
     with lab.socket("ground") as squatter:
         squatter.bind(("", 4780))
-        assert "media.wlan.listen: cannot open its socket" in failed_start(lab, "ground")
+        assert "media.lte.listen: cannot open its socket" in failed_start(lab, "ground")
     assert network_of(lab, "ground") == before
 
 

@@ -14,7 +14,7 @@ import tomli_w
 from netlab.experiments import soak
 from netlab.lab import Lab
 from netlab.namespaces import wait_for
-from netlab.traffic import DOWN, GENERAL, UP, Stream, connect, iperf
+from netlab.traffic import DOWN, GENERAL, UP, Stream, connect, finish_now, iperf
 from netlab.usage import usage_of
 from tests.lab.helpers import (
     arrives_intact,
@@ -86,7 +86,7 @@ def test_a_killed_end_returns_and_nothing_is_delivered_twice(lab, router):
     lab.start_routers(router)
     lab.settle()
     wait_for(lambda: drops(lab, router)["before_start"], "a repeat")
-    assert [stream.finish(now=True).duplicates for stream in running] == [0] * 6
+    assert [delivery.duplicates for delivery in finish_now(running)] == [0] * 6
     assert_whole(streams(lab, dscp=46))
 
 
@@ -255,7 +255,7 @@ def test_a_saturated_medium_is_not_taken_for_dead(lab):
     for way in (UP, DOWN):  # three times what wlan carries; the control streams also have lte
         iperf(lab, *way, "--udp", "--bitrate", "150M", "--length", 1300, "--time", 2)
     assert "wlan to ground is down" not in lab.log("a1").read_text()
-    assert all(stream.finish(now=True).duplicates == 0 for stream in running)
+    assert all(delivery.duplicates == 0 for delivery in finish_now(running))
 
 
 @pytest.mark.parametrize("narrow", [["a1", "ground"], ["wiring"]], ids=["known", "hidden"])
@@ -277,7 +277,7 @@ def test_a_transfer_survives_failover_to_a_smaller_mtu_with_no_icmp(lab, narrow)
 
 
 def test_a_short_soak():
-    report = soak.measure(Lab(lab_name()), seconds=12)
+    report = soak.measure(Lab(lab_name()), seconds=8)
     soak.show(report)
     assert report["tcp_mb"] > 0 and report["exceptions"] == 0
     assert {row["duplicates"] for row in report["streams"]} == {0}

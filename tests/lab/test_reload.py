@@ -88,3 +88,40 @@ def test_a_certificate_is_renewed_without_loss_and_the_old_one_revoked(lab):
     wait_for(lambda: drops(lab, "ground")["handshake_refused"], "a refusal")
     assert "has been revoked" in lab.log("ground").read_text()
     assert not lab.show("ground", "links")
+
+
+def test_feeds_sensors_ports_and_areas_follow_a_reload(start):
+    lab = start("crossings", terminals={"cam1": {"run": None}, "cam2": {"run": None}})
+    lab.move("a", 100, 1)
+    gauge = {"format": "number", "above": 1, "windows": [{"start": 0, "end": 400}]}
+    changes = {
+        "sensors": {"river": {"address": "198.18.1.30", "post": 300}},
+        "feeds": {"river": gauge},
+        "ports": {"local": {"capacity": "1 Mbit/s"}},
+    }
+    assert lab.reload("w1", **changes)["needs_restart"] == []
+    lab.tell("w1", "feeds", name="river", value=3)
+    wait_for(lambda: [row["value"] for row in lab.show("a1", "feeds")] == [3], "the reading")
+
+    with lab.socket("w1") as squatter:  # a fault found only while applying undoes the rest
+        squatter.bind(("", 6000))
+        with pytest.raises(UserError, match=r"feeds\.river\.udp: cannot listen"):
+            lab.reload("w1", feeds={"river": {"udp": 6000}}, sensors={"river": {"title": "New"}})
+    assert "New" not in [row["title"] for row in lab.show("w1", "sensors")]
+    assert "river" in [row["name"] for row in lab.show("w1", "feeds")]
+
+    lab.reload("a1", areas=[{"routers": "w2", "start": 900, "end": 1000}], sections=[])
+    wait_for(lambda: not lab.show("w1", "nearby"), "the train to stop reporting")
+    lab.reload("w1", feeds={"river": False}, sensors={"river": False})
+    assert [row["name"] for row in lab.show("w1", "feeds")] == ["x1"]
+
+
+def test_blocks_quotas_and_multicast_follow_a_reload(start):
+    lab = start("two-radios", formations={"a": {"cars": [1, 2], "tap": [1, 2]}})
+    lab.reload("ground", blocks={"z": "100.70.0.0/22"}, messages={"quota": "1 kB"})
+    assert [row["formation"] for row in lab.show("ground", "trains")] == ["a", "z"]
+    assert "quota" in attempt(lab, "ground", f"trainrouterctl send {__file__} --to a")
+    for groups, received in (("239.9.9.9", 0), ("239.1.1.1", 5)):
+        lab.reload("a1", multicast={"formation": groups})
+        stream = Stream(lab, "a1-pc", "a2-pc", "239.1.1.1", count=5, rate=100)
+        assert stream.finish().received == received

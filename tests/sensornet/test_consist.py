@@ -27,6 +27,7 @@ def test_lists_as_people_save_them(text, encoding):
         (CSV + "3,x,r9\n", "order 3 is listed more than once"),
         (CSV + "4,3.18E+11,r9\n", "line 5: a spreadsheet has rounded"),
         (CSV + "last,x,r9\n", "not a whole number"),
+        (CSV + "#N/A,x,r9\n", "'#N/A' is not a whole number"),
         (CSV + "4,x\n", "list:5: 2 cells under 3 headings"),
         ("order,car,relay\n", "it lists 0 cars"),
         ("<html>", "neither JSON, nor CSV"),

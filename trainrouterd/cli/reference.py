@@ -113,7 +113,9 @@ def _default(field: FieldInfo, notes: list[Any]) -> str:
         return "required" * field.is_required()
     for note in notes:
         if units := UNITS.get(getattr(note, "func", None)):  # type: ignore[arg-type]
-            unit, size = next((each for each in units if value >= 2 * each[1]), units[-1])
+            unit, size = next(
+                (each for each in units if value > each[1] or value == each[1] == 1), units[-1]
+            )
             value = f"{value / size:g}{unit}"
     return f"`{json.dumps(value if isinstance(value, int | float | list) else str(value))}`"
 

@@ -12,6 +12,8 @@ from trainrouterd.errors import UserError
 
 MAX_TITLE_LINES = 20
 
+COMMENT = r"#(?![A-Z/0]+[!?]|N/A|##+$)"  # but not a spreadsheet's error, such as #REF!
+
 Headings = Mapping[str, Collection[str]]
 """What each column may be headed, in small letters with no spaces or signs."""
 
@@ -35,7 +37,7 @@ class Sheet(NamedTuple):
         try:
             names = next(rows)
             for row in rows:
-                if not "".join(row).strip() or row == names or row[0].startswith("#"):
+                if not "".join(row).strip() or row == names or re.match(COMMENT, row[0]):
                     continue
                 if "".join(row[len(names) :]).strip() or len(row) <= max(self.columns.values()):
                     raise csv.Error(f"{len(row)} cells under {len(names)} headings; mend the row")

@@ -36,12 +36,6 @@ def point_at(latitude: float, longitude: float) -> Point:
     return ring_m * math.cos(east), ring_m * math.sin(east), EARTH_RADIUS_M * math.sin(north)
 
 
-def degrees_of(point: Point) -> tuple[float, float]:
-    """Latitude and longitude."""
-    x, y, z = point
-    return math.degrees(math.atan2(z, math.hypot(x, y))), math.degrees(math.atan2(y, x))
-
-
 def _cell(point: Point) -> Cell:
     return tuple(math.floor(axis / CELL_M) for axis in point)
 

@@ -1,6 +1,5 @@
 """One real ground daemon under a fleet: memory, CPU, and how soon all are back after a SIGKILL."""
 
-import os
 import select
 import socket
 import sys
@@ -15,6 +14,7 @@ from netlab.lab import Lab
 from netlab.namespaces import LabError
 from netlab.report import machine, print_table
 from netlab.traffic import SO_RCVBUFFORCE
+from netlab.usage import usage_of
 
 SIZES = (10, 100, 500, 1000)
 SETTLE_S = 20
@@ -40,9 +40,9 @@ def under_fleet(
         sources = _hear_all(office, size)
         _count(office, settle_s)
 
-        before_s = _cpu_s(lab)
+        before = usage_of(lab, "ground")
         delivered = _count(office, steady_s)
-        cores, memory_mb = (_cpu_s(lab) - before_s) / steady_s, _memory_mb(lab)
+        after = usage_of(lab, "ground")
         links = sum(link["state"] == "up" for link in lab.show("ground", "links"))
 
         lab.kill("ground")
@@ -54,8 +54,8 @@ def under_fleet(
             "formations": size,
             "links_up": links,
             "messages_per_s": delivered / steady_s,
-            "cores": cores,
-            "memory_mb": memory_mb,
+            "cores": (after.cpu_s - before.cpu_s) / steady_s,
+            "memory_mb": after.memory_mb,
             "same_block": kept,
             "back_after_s": monotonic() - restarted,
         }
@@ -81,19 +81,6 @@ def _count(office: socket.socket, seconds: float) -> int:
     while (left_s := deadline - monotonic()) > 0:
         count += bool(select.select([office], [], [], left_s)[0] and office.recv(2000))
     return count
-
-
-def _stat(lab: Lab) -> list[str]:
-    return Path(f"/proc/{lab.pid('ground', 'ground')}/stat").read_text().split()
-
-
-def _cpu_s(lab: Lab) -> float:
-    user, system = _stat(lab)[13:15]
-    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
-
-
-def _memory_mb(lab: Lab) -> float:
-    return int(_stat(lab)[23]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
 def show(report: dict[str, Any]) -> None:

@@ -18,7 +18,7 @@ from netlab import scenario
 from netlab.lab import Lab
 from netlab.namespaces import wait_for
 from netlab.report import machine, print_table
-from netlab.traffic import Stream, percentile
+from netlab.traffic import UP, Stream, percentile
 from trainrouterd.client import Client, Outgoing, UserError
 
 WAYS = {"up": ("a1", "ground"), "down": ("ground", "a1")}
@@ -95,7 +95,7 @@ def beside_control(lab: Lab) -> dict[str, float]:
     """No medium is shaped here, so only the message's own restraint keeps the queue short."""
 
     def stream() -> float:
-        sent = Stream(lab, "a1-pc", "office", "198.51.100.10", count=1000, rate=100).finish()
+        sent = Stream(lab, *UP, count=1000, rate=100).finish()
         return round(percentile(sent.delays_ms, 99), 1)
 
     idle_ms, start = stream(), time.monotonic()

@@ -16,12 +16,11 @@ from matplotlib.figure import Figure
 from netlab import driving, scenario
 from netlab.lab import Lab
 from netlab.report import machine, print_table
-from netlab.traffic import Delivery, Stream, percentile
+from netlab.traffic import WAYS, Delivery, Stream, percentile
 
 SECONDS = 110
 LOAD = "24mbit"
 MODES = {"plain": 0, "switch": 0, "duplicate": 46, "resent": 26}  # with the DSCP of each
-WAYS = {"down": ("office", "a1-pc", "100.64.1.10"), "up": ("a1-pc", "office", "198.51.100.10")}
 RADIOS = ("lte", "wlan", "mmwave")
 
 # The field test's tables 5 and 6: median delivery, and the 10, 50 and 90% receive intervals.

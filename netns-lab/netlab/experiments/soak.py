@@ -19,7 +19,7 @@ from netlab import scenario
 from netlab.configs import merged
 from netlab.lab import Lab
 from netlab.report import machine, print_table
-from netlab.traffic import UP, WAYS, Stream, connect
+from netlab.traffic import UP, WAYS, Stream, connect, finish_now
 from netlab.usage import usage_of
 
 SECONDS = 1200
@@ -83,8 +83,8 @@ def measure(lab: Lab, seconds: float = SECONDS) -> dict[str, Any]:
         began = time.monotonic()
         transfer = background.submit(_transfer, *connect(lab, *UP), over)
         try:
-            for kills, until in ((True, began + seconds / 4), (False, began + seconds)):
-                streams = _streams(lab)
+            for kills, share in ((True, 0.25), (False, 0.75)):
+                streams, until = _streams(lab), time.monotonic() + share * seconds
                 while time.monotonic() < until:
                     name, fault = chance.choice([*FAULTS.items(), *[("kill", _kill)] * kills])
                     fault(lab, chance)
@@ -95,8 +95,7 @@ def measure(lab: Lab, seconds: float = SECONDS) -> dict[str, Any]:
                         {"time_s": time.monotonic() - began, "kills": kills} | usage
                     )
                     time.sleep(chance.uniform(0, 2))
-                for name, stream in streams.items():
-                    got = stream.finish(now=True)
+                for name, got in zip(streams, finish_now(streams.values()), strict=True):
                     counts = {"sent": got.sent, "lost": got.lost, "duplicates": got.duplicates}
                     report["streams"].append({"stream": name, "kills": kills} | counts)
         finally:

@@ -1,5 +1,7 @@
 """The stations on the simulated radio."""
 
+import math
+import struct
 from random import Random
 
 import pytest
@@ -10,6 +12,8 @@ from trainrouterd.sensornet import roles
 from trainrouterd.sensornet.frames import Frame, Kind, Seal
 from trainrouterd.sensornet.reports import Readings
 from trainrouterd.sensornet.simulation import KEY, World
+from trainrouterd.sensornet.station import Rest, Timing
+from trainrouterd.sensornet.stepwise import Follower, Step, Verb
 
 both = pytest.mark.parametrize("procedure", ["fast", "stepwise"])
 
@@ -96,6 +100,21 @@ def test_trains_side_by_side_keep_to_their_lists_through_a_shunt(procedure):
             outcome = world.run_round("cab")
         assert outcome.missing == world.run_round("other").missing == []
         assert sorted({r.place for r in world.records if r.siblings == 2}) == swapped
+
+
+def test_a_relay_given_a_new_place_drops_the_probing_that_it_had_begun():
+    relay = Follower(Timing(Air(), Rounds()), 7, Rest(), lambda *_: [])
+
+    def hear(edition, verb, own_id, place, **route):
+        step = Step(edition, 1, 1, verb, load=struct.pack("!IBB", own_id, place, 5), **route)
+        relay.hear(Frame(Kind.STEP, step.encode()), 0)
+
+    hear(1, Verb.PING, 7, 1)
+    hear(1, Verb.PROBE, 8, 2, to=1, route=(0, 1))
+    hear(2, Verb.PING, 7, 4)
+    sent = [Step.decode(frame.body).verb for now in range(20) if (frame := relay.tick(now))]
+    assert sent == [Verb.PONG, Verb.ACK, Verb.PONG]
+    assert relay.deadline == math.inf
 
 
 def test_a_dozing_relay_is_woken_and_cars_with_no_relay_are_passed_over():

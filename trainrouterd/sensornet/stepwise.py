@@ -262,6 +262,9 @@ class Follower(Stepper):
         if step.verb is Verb.PING:
             relay, place, _ = _TARGET.unpack(step.load)
             if relay == self._own_id and 0 < place <= MAX_CARS:
+                if (step.edition, place) != (self._edition, self._place):
+                    self._hop = self._order = None  # their routes are those of the place before
+                    self._tries_left = 0
                 self._edition, self._place = step.edition, place
                 self._reply(step, Verb.PONG)
         elif not self._place or step.edition != self._edition:

@@ -4,6 +4,9 @@
 # keeping, so a new source may take its place. When all eight are in use, the newcomer shares one
 # spare bucket with the others of its rule: inventing addresses gains a sender nothing for long,
 # and costs no memory.
+#
+# A set holds only the numbers of its buckets, which lie together. Spread over the whole table, a
+# thousand of them would cost each packet a walk of the page tables.
 
 cdef enum:
     SET_BITS = 10
@@ -19,7 +22,7 @@ cdef struct LimitRule:
 
 cdef struct Bucket:
     uint32_t source
-    LimitRule* rule  # NULL while the bucket is unused
+    LimitRule* rule
     Tokens tokens
     Tally tally
 
@@ -31,12 +34,14 @@ cdef class Limiter:
     cdef Ranges rule_of_source
     cdef LimitRule* rules
     cdef uint32_t rule_count
-    cdef Bucket* buckets
+    cdef Bucket* buckets  # numbered from 1
+    cdef uint32_t bucket_count
+    cdef uint16_t numbers[BUCKETS]  # 0 in an unused way
 
     def __cinit__(self, list rules):
         self.rule_count = len(rules)
         self.rules = <LimitRule*>allocate(len(rules), sizeof(LimitRule))
-        self.buckets = <Bucket*>allocate(BUCKETS, sizeof(Bucket))
+        self.buckets = <Bucket*>allocate(1 + BUCKETS, sizeof(Bucket))
         self.rule_of_source = narrowest([rule.sources for rule in rules])
         for index, rule in enumerate(rules):
             self.rules[index].rate = Rate(rule.per_s, rule.burst, rule.in_bits)
@@ -56,11 +61,10 @@ cdef class Limiter:
         """(rule, source, tally) for each source that has a bucket."""
         cdef Bucket* bucket
         found = []
-        for index in range(BUCKETS):
-            bucket = &self.buckets[index]
-            if bucket.rule != NULL:
-                tally = read_tally(&bucket.tally, now_ns)
-                found.append((bucket.rule - self.rules, bucket.source, tally))
+        for number in range(1, self.bucket_count + 1):
+            bucket = &self.buckets[number]
+            tally = read_tally(&bucket.tally, now_ns)
+            found.append((bucket.rule - self.rules, bucket.source, tally))
         return sorted(found)
 
     cdef bint allows(self, uint32_t source, uint32_t length, int64_t now_ns) noexcept nogil:
@@ -87,30 +91,34 @@ cdef class Limiter:
             record(&bucket.tally, cost, passes, now_ns)
         return passes
 
-    cdef inline Bucket* set_of(self, uint32_t source) noexcept nogil:
+    cdef inline uint16_t* set_of(self, uint32_t source) noexcept nogil:
         cdef uint32_t mixed = source * <uint32_t>0x9e3779b1U  # Fibonacci hashing
-        return self.buckets + WAYS * (mixed >> (32 - SET_BITS))
+        return &self.numbers[WAYS * (mixed >> (32 - SET_BITS))]
 
     cdef inline Bucket* find(self, uint32_t source) noexcept nogil:
-        cdef Bucket* ways = self.set_of(source)
+        cdef uint16_t* ways = self.set_of(source)
         cdef int way
         for way in range(WAYS):
-            if ways[way].rule == NULL:
+            if not ways[way]:
                 break
-            if ways[way].source == source:
-                return &ways[way]
+            if self.buckets[ways[way]].source == source:
+                return &self.buckets[ways[way]]
         return NULL
 
     cdef Bucket* claim(self, uint32_t source, LimitRule* rule, int64_t now_ns) noexcept nogil:
-        cdef Bucket* ways = self.set_of(source)
+        cdef uint16_t* ways = self.set_of(source)
         cdef Bucket* vacant = NULL
+        cdef Bucket* bucket
         cdef int way
         for way in range(WAYS):
-            if ways[way].rule == NULL:
-                vacant = &ways[way]
+            if not ways[way]:
+                self.bucket_count += 1
+                ways[way] = self.bucket_count
+                vacant = &self.buckets[self.bucket_count]
                 break
-            if not still_spent(&ways[way].tokens, &ways[way].rule.rate, now_ns):
-                vacant = &ways[way]
+            bucket = &self.buckets[ways[way]]
+            if not still_spent(&bucket.tokens, &bucket.rule.rate, now_ns):
+                vacant = bucket
         if vacant != NULL:
             memset(vacant, 0, sizeof(Bucket))
             vacant.source = source

@@ -8,11 +8,12 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from netlab import experiments
+from netlab import cores, experiments
 from netlab.namespaces import LabError, Namespaces
 from trainrouterd.config import railway
 from trainrouterd.errors import UserError
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from netlab.lab import Lab
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, not a table.")
+awake_option = click.option("--awake", is_flag=True, help="Keep a virtual machine's cores awake.")
 
 
 def _name() -> str:
@@ -40,6 +42,16 @@ def _reported() -> Iterator[None]:
         yield
     except (LabError, UserError) as error:
         sys.exit(str(error))
+
+
+def _report(module: ModuleType, awake: bool, as_json: bool, *arguments: object) -> dict[str, Any]:
+    report = cores.measured(lambda: module.measure(*arguments), awake)
+    if as_json:
+        click.echo(json.dumps(report, indent=2))
+    else:
+        module.show(report)
+        cores.show(report)
+    return report
 
 
 @click.group()
@@ -212,25 +224,25 @@ def bypass(host: str) -> None:
 @main.command()
 @click.option("--rounds", type=click.IntRange(1, 20), default=3, show_default=True)
 @click.option("--seconds", type=click.IntRange(1, 60), default=3, show_default=True)
+@awake_option
 @json_option
-def bench(rounds: int, seconds: int, as_json: bool) -> None:
+def bench(rounds: int, seconds: int, awake: bool, as_json: bool) -> None:
     """Measure the daemon beside OpenVPN, wireguard-go and the kernel."""
     from netlab import bench
 
-    report = bench.measure(_lab("bench"), rounds, seconds)
-    click.echo(json.dumps(report, indent=2)) if as_json else bench.show(report)
+    _report(bench, awake, as_json, _lab("bench"), rounds, seconds)
 
 
 @main.command()
 @click.argument("experiment", type=click.Choice(experiments.NAMES))
+@awake_option
 @json_option
-def run(experiment: str, as_json: bool) -> None:
+def run(experiment: str, awake: bool, as_json: bool) -> None:
     """Run an experiment, and draw its plot in lab-results/."""
     from matplotlib.figure import Figure
 
     module = importlib.import_module(f"netlab.experiments.{experiment.replace('-', '_')}")
-    report = module.measure(_lab("run"))
-    click.echo(json.dumps(report, indent=2)) if as_json else module.show(report)
+    report = _report(module, awake, as_json, _lab("run"))
     figure = Figure(figsize=(9, 5), layout="constrained")
     module.plot(report, figure)
     path = Path("lab-results", f"{experiment}.png")

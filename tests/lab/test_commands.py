@@ -1,13 +1,16 @@
 """The lab's own commands, run as a user runs them."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import pytest
 
+from netlab import cores
 from netlab.lab import Lab
 from netlab.namespaces import run, wait_for
 from netlab.traffic import GENERAL
@@ -93,6 +96,14 @@ def test_the_benchmark_runs_every_contender(name):
     assert all(value > 0 for each in report["results"] for value in each["median"].values())
     for part in ("cpu_us_per_packet", "p99_ms", "car"):
         assert all(value > 0 for value in report[part].values())
+    assert 0 <= report["cores"]["stolen"] < 1
+
+
+def test_cores_are_kept_awake_by_idle_processes_that_then_end():
+    with cores.kept_awake() as pids:
+        assert set().union(*map(os.sched_getaffinity, pids)) == os.sched_getaffinity(0)
+        assert set(map(os.sched_getscheduler, pids)) == {os.SCHED_IDLE}
+    assert not any(Path(f"/proc/{pid}").exists() for pid in pids)
 
 
 def test_without_root_it_says_so():

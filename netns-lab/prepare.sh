@@ -3,6 +3,7 @@
 CHECKOUT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 VENV=$CHECKOUT/.venv
 export PATH=$PATH:/usr/sbin:/sbin
+unset PYTHONDONTWRITEBYTECODE  # an installed daemon does not compile itself at each start
 
 say() { echo "set-up: $*" >&2; }
 fail() { echo "$*" >&2; exit 1; }

@@ -150,11 +150,15 @@ class Shell:
 
 
 def _import_aiohttp() -> None:
-    """Left alone, it would load every CA that the system trusts, for a client that we never use."""
-    before = dict(os.environ)
-    os.environ["SSL_CERT_FILE"] = os.devnull
+    """Left alone, it would load the system's CAs for a client, and the C++ library for a list."""
+    before, sparing = (
+        dict(os.environ),
+        {"SSL_CERT_FILE": os.devnull, "FROZENLIST_NO_EXTENSIONS": "1"},
+    )
+    os.environ.update(sparing)
     import_module("aiohttp")
-    del os.environ["SSL_CERT_FILE"]
+    for name in sparing:
+        del os.environ[name]
     os.environ.update(before)
 
 

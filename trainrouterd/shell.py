@@ -151,10 +151,8 @@ class Shell:
 
 def _import_aiohttp() -> None:
     """Left alone, it would load the system's CAs for a client, and the C++ library for a list."""
-    before, sparing = (
-        dict(os.environ),
-        {"SSL_CERT_FILE": os.devnull, "FROZENLIST_NO_EXTENSIONS": "1"},
-    )
+    before = dict(os.environ)
+    sparing = {"SSL_CERT_FILE": os.devnull, "FROZENLIST_NO_EXTENSIONS": "1"}
     os.environ.update(sparing)
     import_module("aiohttp")
     for name in sparing:

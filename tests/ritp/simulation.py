@@ -23,23 +23,24 @@ class Way:
     blocked: tuple = ()
     free_at: float = 0.0
     bits: int = 0
+    probes: int = 0
 
 
 class End:
     """Keeps the counters that the fast path would."""
 
-    def __init__(self, metered, budget_bps):
+    def __init__(self, metered, calling, budget_bps):
         self.sent = self.echoed = self.received = self.highest_received = 0
         self.packets_sent = self.packets_received = self.bytes_received = 0
         self.way = Way()
-        self.monitor = Monitor(metered, budget_bps, self, 0.0)
+        self.monitor = Monitor(metered, calling, budget_bps, self, 0.0)
         self.liveness, self.rates = self.monitor.liveness, self.monitor.rates
         self.changes = []
 
 
 class Medium:
     def __init__(self, metered=False, budget_bps=UNMETERED_BUDGET_BPS):
-        self.car, self.ground = End(metered, budget_bps), End(metered, budget_bps)
+        self.car, self.ground = End(metered, True, budget_bps), End(metered, False, budget_bps)
         self.now = 0.0
         self._random = random.Random(1)
         self._events = []
@@ -87,6 +88,7 @@ class Medium:
             data = message and messages.encode(message)
             bits = 8 * (messages.SEAL_BYTES + len(data)) if data else PACKET_BITS
             way.bits += bits
+            way.probes += isinstance(message, messages.Probe)
             full = way.free_at - self.now > way.queue_s
             if full or self._random.random() < way.loss or type(message) in way.blocked:
                 continue

@@ -102,6 +102,18 @@ def test_idle_probing_keeps_to_its_budget(budget_bps, seconds):
     assert 0.9 * budget_bps < spent_bps < 1.05 * budget_bps
 
 
+def test_when_traffic_stops_arriving_the_train_probes_and_the_ground_does_not():
+    medium = Medium(metered=True, budget_bps=METERED_BUDGET_BPS)
+    medium.stream(medium.car, 1, 60)
+    medium.run(60)
+    assert medium.ground.way.probes <= 60 / 15 + 1
+    medium.stream(medium.ground, 1, 3)
+    medium.run(2.1)
+    medium.set(loss=1)
+    medium.run(1)
+    assert not medium.car.liveness.confirmed
+
+
 @pytest.mark.parametrize("data", [b"", b"\x01", b"\x02abc", b"\x03\0\1", b"\x77" * 40])
 def test_a_short_or_unknown_message_is_not_read(data):
     assert decode(data) is None

@@ -62,7 +62,9 @@ class Keeper:
         self._earlier: Counter[str] = Counter()
         self.session = link.session = self._opened(session(link))
         self.keyed_at = now = monotonic()
-        self.monitor = Monitor(terms.metered, terms.probe_budget_bps, self.session, now, terms.mtu)
+        self.monitor = Monitor(
+            terms.metered, terms.calling, terms.probe_budget_bps, self.session, now, terms.mtu
+        )
         self._standing: object = None
         self._reviewed_at = now
         self.uses: set[str] = set()

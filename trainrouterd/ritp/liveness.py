@@ -53,7 +53,10 @@ class Counters(Protocol):
 
 
 class Liveness:
-    def __init__(self, counters: Counters, budget_bps: float, metered: bool, now: float) -> None:
+    def __init__(
+        self, counters: Counters, budget_bps: float, metered: bool, calling: bool, now: float
+    ) -> None:
+        self._calling = calling
         exchange_bits = bits_on_air(Probe) + bits_on_air(Report)
         self._idle_interval_s = max(MIN_IDLE_INTERVAL_S, exchange_bits / budget_bps)
         self._linger_s = (
@@ -190,7 +193,7 @@ class Liveness:
             return self._probed_at + min(backoff_s, self._idle_interval_s, MAX_DOWN_INTERVAL_S)
         busy = self._traffic_at + self._linger_s > self._probed_at
         regular = self._probed_at + (BUSY_INTERVAL_S if busy else self._idle_interval_s)
-        if self._arrived_at > self._probed_at:
+        if self._calling and self._arrived_at > self._probed_at:  # only a caller can mend that
             regular = min(regular, self._arrived_at + STOPPED_S)
         retry = max(self._waiting_since + self._expected_s(), self._probed_at + RETRY_INTERVAL_S)
         return min(regular, retry)

@@ -18,13 +18,14 @@ class Monitor:
     def __init__(
         self,
         metered: bool,
+        calling: bool,
         budget_bps: float,
         counters: Counters,
         now: float,
         mtu: int | None = None,
     ) -> None:
         own_bps = budget_bps / 2  # the other end probes as much as we do
-        self.liveness = Liveness(counters, own_bps * LIVENESS_SHARE, metered, now)
+        self.liveness = Liveness(counters, own_bps * LIVENESS_SHARE, metered, calling, now)
         self.rates = RateMeter(own_bps * (1 - LIVENESS_SHARE))
         self.courier, self.width = Courier(), Width(mtu)
 

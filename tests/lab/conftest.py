@@ -1,11 +1,17 @@
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 
 import pytest
 
-from netlab import scenario
+from netlab import cores, scenario
 from netlab.configs import merged
 from netlab.scenario import Scenario
 from tests.lab.helpers import checked_lab
+
+
+@pytest.fixture(autouse=True)
+def punctuality(request):
+    with cores.kept_awake() if request.node.get_closest_marker("punctual") else nullcontext():
+        yield
 
 
 @pytest.fixture

@@ -35,6 +35,7 @@ def with_feed(start, run=None, **feed):
     return lab
 
 
+@pytest.mark.punctual
 @pytest.mark.parametrize("mode", ["unicast", "multicast"])
 def test_each_train_decodes_its_next_crossing_and_nothing_from_behind(mode):
     with checked_lab(crossings.crossings(mode)) as lab:

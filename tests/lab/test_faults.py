@@ -204,6 +204,7 @@ def test_clean_media_report_no_loss_and_a_lossy_one_only_its_own(lab):
     assert_whole(running)
 
 
+@pytest.mark.punctual
 def test_near_equal_media_do_not_flap(start):
     lab = start(
         "two-radios",

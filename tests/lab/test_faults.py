@@ -149,7 +149,7 @@ def test_media_appear_one_by_one_and_a_modem_returns_a_hundred_times(lab):
     for medium in ("lte", "wlan"):
         lab.plug(medium)
         wait_until_chosen(lab, "a1", medium, "rate")
-        assert pings(lab, "office", GENERAL)
+        wait_for(lambda: pings(lab, "office", GENERAL), "the ground to reach the train")
     running, before = streams(lab, 100, dscp=46), usage_of(lab, "a1")
     for _ in range(100):
         lab.unplug("lte")

@@ -75,7 +75,8 @@ class OnBoard:
         frames = feed.take(note.body, now) if feed else []
         if not frames or feed not in self._videos:
             return
-        # A feed that was being cut short stays broken until the queues have cleared.
+        # A feed that was being cut short goes on losing, in fits, until the wayside has ranked it
+        # first and the queues have cleared.
         if feed is self._videos[0] and (feed.is_whole(now) or now > self._first_at + CLEARING_S):
             self._playing = feed
         watched = now < self._watched_at + WATCHING_S and feed in self._videos[:DECODED]

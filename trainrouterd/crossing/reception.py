@@ -8,7 +8,6 @@ from trainrouterd.position.tracker import Position
 
 SILENT_S = 3.0
 PATIENCE_S = 0.15
-WHOLE_S = 0.25
 BROKEN_S = 2.0  # about as long as a decoder takes to recover from a loss
 
 
@@ -43,7 +42,7 @@ class Reception:
         return frames
 
     def is_whole(self, now: float) -> bool:
-        return now > self._lost_at + WHOLE_S
+        return now >= self._lost_at + BROKEN_S
 
     def show(self, picture: bytes, now: float) -> None:
         self.picture, self.pictured_at = picture, now
@@ -68,7 +67,7 @@ class Reception:
 
     def describe(self, position: Position | None, now: float) -> dict[str, Any]:
         notice, age_s, distance_m = self.notice, now - self._fresh_at, self.distance_m(position)
-        state = "broken" if now < self._lost_at + BROKEN_S else "live"
+        state = "live" if self.is_whole(now) else "broken"
         threshold = notice.warn_above
         exceeded = self.value is not None and threshold is not None and self.value > threshold
         return notice.model_dump(exclude={"ended"}) | {

@@ -164,3 +164,9 @@ def test_26_cars_take_a_tenth_of_the_published_time_and_energy():
     assert published["build_s"] == pytest.approx(390, rel=0.05)
     assert ours["build_s"] < 42 and ours["busiest_j"] < published["busiest_j"] / 8
     assert ours["missing"] == published["missing"] == 0
+
+
+@pytest.mark.parametrize("seed", [1, 52, 66, 69])
+def test_a_jammed_attempt_or_hosts_that_keep_beginning_together_cost_no_car(seed):
+    rounds = freight.rounds_in("The same, reaching 5 cars", "fast", seed, count=2)
+    assert [each.missing for each in rounds] == [[], []]

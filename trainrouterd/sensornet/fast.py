@@ -8,6 +8,9 @@ never collide, and distant ones work at once. In its slot a car sends one beat, 
 - It has records for the host, or has just been given some. It waits for those from beyond, so that
   they travel merged. Records that go unanswered take another hop, which is all of repair.
 - The round has begun or ended. After the end it sleeps until the next.
+
+A relay whose records go unanswered for long gives up, and only listens. Otherwise relays that had
+missed the end would keep each other awake, and jam the next attempts.
 """
 
 import math
@@ -26,6 +29,7 @@ LEARNING = 0.15
 HEALING = 0.03  # each round, so that a link that once faded is tried again
 PAUSE_CHANCE = 0.4
 UNHEARD = 0.01
+PATIENCE = 3  # times the host's, since other cars' news keeps the host waiting
 
 
 @dataclass
@@ -175,7 +179,7 @@ class Follower(Beater):
         self._hop: Hop | None = None
         self._chance = Random(own_id)
         self._holds = 0
-        self._heard_at = 0.0
+        self._heard_at, self._gives_up_at = 0.0, math.inf
 
     def hear(self, frame: Frame, now: float) -> None:
         beat = Beat.decode(frame.body)
@@ -190,6 +194,8 @@ class Follower(Beater):
             this.owes_beat |= bool(beat.relays)
         if beat.flags & ENDED:
             this.ends_left, self.next_round_at = 1, now + beat.next_in_s
+        elif now > self._gives_up_at:
+            pass  # records that we took now would go no further
         elif 0 < stride <= this.call.reach:
             self._hear_from_before(stride, *beat.answers[stride - 1])
         elif 0 < -stride <= this.call.reach and self._hear_from_beyond(this, beat):
@@ -214,7 +220,7 @@ class Follower(Beater):
         elif beat.place >= self._place:
             return None  # only a car before us can give us our slot
         self._round, self._last, self.next_round_at = Round(call), call, now + beat.next_in_s
-        self._queue, self._seen, self._hop = [], set(), None
+        self._queue, self._seen, self._hop, self._gives_up_at = [], set(), None, math.inf
         self._replies, self._credited, self._sent = Counter(), {}, Counter()
         self._quality = {stride: q + HEALING * (1 - q) for stride, q in self._quality.items()}
         self._holds = math.ceil((call.length - self._place) / call.reach)
@@ -233,7 +239,7 @@ class Follower(Beater):
         if self._hop and (self._hop.stride, self._hop.serial) == (stride, serial):
             del self._queue[: len(self._hop.records)]
             self._quality[stride] += LEARNING * (1 - self._quality[stride])
-            self._hop = None
+            self._hop, self._gives_up_at = None, math.inf
 
     def _judge(self, call: Call) -> None:
         for stride in range(1, 1 + min(call.reach, self._place)):
@@ -254,6 +260,11 @@ class Follower(Beater):
         hop.tries += 1
         return hop
 
+    def _gives_way(self) -> bool:
+        """If another sender shares our slot, one of us must."""
+        has_failed = self._hop is not None and self._hop.tries == HOP_TRIES
+        return has_failed and self._chance.random() < PAUSE_CHANCE
+
     def tick(self, now: float) -> Frame | None:
         this = self._round
         assert this, "there is no deadline outside a round"
@@ -266,13 +277,14 @@ class Follower(Beater):
         probing = not self._quality and this.beats < call.probes
         if not (probing or self._quality):
             self._judge(call)
-        if self._hop and self._hop.tries == HOP_TRIES and self._chance.random() < PAUSE_CHANCE:
-            pass  # if another sender shares our slot, one of us must give way
+        if now > self._gives_up_at or self._gives_way():
+            pass
         elif (relays := self._list_to_send(this)) or probing:
             beat = self._beat(this, PROBING * probing, now)._replace(relays=relays)
         elif hop := self._next_hop(call):
             beat = self._beat(this, 0, now)
             beat = beat._replace(stride=hop.stride, serial=hop.serial, records=tuple(hop.records))
+            self._gives_up_at = min(self._gives_up_at, now + PATIENCE * self._timing.quiet_s(call))
         elif this.owes_beat:
             beat = self._beat(this, 0, now)
         self._holds -= not probing

@@ -16,7 +16,7 @@ from trainrouterd.sensornet.node import Timing
 
 MAX_REACH = 7
 MAX_ATTEMPTS = 6
-BLIND_RETRIES = 2  # with no cause in sight: two hosts that begin together hear nothing at all
+BLIND_RETRIES = 3  # with no cause in sight: two hosts that begin together hear nothing at all
 MAX_NEIGHBOURS = 32
 NEIGHBOURS_PAUSE_CYCLES = 4
 MAX_WAITING_CYCLES = 150
@@ -27,7 +27,7 @@ class Tactics:
         self._timing, self._chance = timing, chance
         self._adapts = timing.rounds.procedure == "fast"
         self.reach, self.is_stepwise = timing.rounds.reach, not self._adapts
-        self._furthest = self._attempts = 0
+        self._furthest = self._attempts = self._blind_retries = 0
         self._silent: set[int] = set()  # the cars that the last round missed
         self._busy: dict[int | None, float] = {}  # until when, by each neighbour's edition
         self._ended: deque[Call] = deque(maxlen=MAX_NEIGHBOURS)
@@ -61,7 +61,7 @@ class Tactics:
         return max(due, min(max(self._busy.values(), default=due), due + patience_s))
 
     def begin_round(self, *, is_new_list: bool) -> None:
-        self._attempts = 0
+        self._attempts = self._blind_retries = 0
         if is_new_list:
             self._silent, self._furthest = set(), 0
             if self._adapts and self.is_stepwise:
@@ -93,8 +93,7 @@ class Tactics:
             self.reach, self.is_stepwise = self._timing.rounds.reach, True
             return True
         newly = missing - self._silent
-        return (
-            bool(newly)
-            if self._has_heard_neighbour
-            else len(newly) > 1 and self._attempts <= BLIND_RETRIES
-        )
+        if self._has_heard_neighbour:
+            return bool(newly)
+        self._blind_retries += 1
+        return len(newly) > 1 and self._blind_retries <= BLIND_RETRIES

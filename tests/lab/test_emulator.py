@@ -175,7 +175,9 @@ def test_a_daemon_that_refuses_its_config_fails_the_trial_and_leaves_nothing():
     assert lab.hosts() == []
 
 
-def test_the_experiment_says_that_it_has_no_recordings_and_draws_its_plot(tmp_path, monkeypatch):
+def test_the_experiment_says_that_it_has_no_recordings_and_draws_its_plot(
+    tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
     options = "--set rail-up --contender switch --traffic eight --traffic video --seconds 3"
     options += f" --rounds 1 --json --recordings {tmp_path}"
@@ -185,3 +187,7 @@ def test_the_experiment_says_that_it_has_no_recordings_and_draws_its_plot(tmp_pa
     assert 0 < eight["tcp_share"] < 1 and 1 / 8 <= eight["fairness"] <= 1
     assert video["tcp_share"] is None and video["streams"]["video"]["p50_ms"] >= 25
     assert (tmp_path / "lab-results" / "carriers.png").exists() and not Lab.beside(name)
+    report = json.loads(done.stdout)
+    report["results"][0]["trials"] += [eight | {"tcp_share": share} for share in (0, 1)]
+    carriers.show(report)
+    assert f"{eight['tcp_share']:.0%} (0% to 100%)" in capsys.readouterr().out

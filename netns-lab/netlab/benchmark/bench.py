@@ -8,7 +8,7 @@ from netlab import scenario
 from netlab.benchmark import costs
 from netlab.benchmark.contenders import BASELINE, CONTENDERS, MTU
 from netlab.lab import Lab
-from netlab.report import machine, print_table
+from netlab.report import machine, print_table, with_range
 from netlab.traffic.flows import iperf, round_trips_ms
 
 SMALL_BYTES = 150
@@ -63,13 +63,15 @@ def _sample(lab: Lab, way: tuple[str, str, str], seconds: int) -> dict[str, floa
 
 def show(report: dict[str, Any]) -> None:
     print(f"{report['machine']}; emulated on a veth; MTU {MTU}.")
-    print(f"Medians of {report['rounds']} rounds of {report['seconds']} s; ratios to {BASELINE}.\n")
+    print(f"Medians and ranges of {report['rounds']} rounds of {report['seconds']} s.")
+    print(f"Ratios are to {BASELINE}.\n")
     rows = []
     for result in report["results"]:
         row = [result["name"], result["version"]]
         for key, digits in zip(MEASURES, (0, 0, 3), strict=True):
+            samples = [sample[key] for sample in result["samples"]]
             row += [
-                f"{result['median'][key]:,.{digits}f}",
+                with_range(result["median"][key], samples, f",.{digits}f"),
                 f"{result['ratio_to_openvpn'][key]:.2f}x",
             ]
         rows.append(row)

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from netlab.benchmark.usage import usage_of
 from netlab.lab import Lab
 from netlab.namespaces import wait_for
-from netlab.report import machine, print_table
+from netlab.report import machine, print_table, with_range
 from netlab.scenario import Scenario
 from netlab.traffic.floods import flood
 from netlab.traffic.flows import Stream, iperf, percentile
@@ -133,16 +133,17 @@ def _idle_share(lab: Lab) -> float:
     return (usage_of(lab, "a2").cpu_s - before_s) / SECONDS
 
 
-def _speed(lab: Lab, cables: int) -> dict[str, float]:
+def _speed(lab: Lab, cables: int) -> dict[str, Any]:
     formations = {name: {"cars": [1], "cables": cables} for name in "ab"}
     with lab.running(train(formations=formations)):
         tcp = [iperf(lab, "a1-pc", *FAR, "--time", 2) for _ in range(ROUNDS)]
         small = "--bitrate", 0, "--length", 150
         udp = [flood(lab, "a1-pc", *FAR, 2, *small) for _ in range(ROUNDS)]
-    return {
-        "tcp_mbit_s": median(each["end"]["sum_received"]["bits_per_second"] for each in tcp) / 1e6,
-        "small_kpps": median(udp) / 8 / 150 / 1000,
+    samples = {
+        "tcp_mbit_s": [each["end"]["sum_received"]["bits_per_second"] / 1e6 for each in tcp],
+        "small_kpps": [rate_bps / 8 / 150 / 1000 for rate_bps in udp],
     }
+    return {key: median(taken) for key, taken in samples.items()} | {"samples": samples}
 
 
 def show(report: dict[str, Any]) -> None:
@@ -167,9 +168,12 @@ def show(report: dict[str, Any]) -> None:
     print_table(["Loss", "Noticed after, median ms", "Slowest, ms"], rows)
     print()
     rows = [
-        [name, f"{row['tcp_mbit_s']:,.0f}", f"{row['small_kpps']:.0f}", f"{idle:.1%}"]
+        [
+            name,
+            *(with_range(row[key], taken, ",.0f") for key, taken in row["samples"].items()),
+            f"{report['idle_share'][name]:.1%}",
+        ]
         for name, row in report["speed"].items()
-        for idle in [report["idle_share"][name]]
     ]
     print_table(["A side has", "TCP, Mbit/s", "150-byte UDP, kpps", "Idle, of a core"], rows)
 

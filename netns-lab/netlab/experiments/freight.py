@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from netlab.lab import Lab
-from netlab.report import print_table
+from netlab.report import print_table, with_range
 from trainrouterd.sensornet.battery import Plan
 from trainrouterd.sensornet.host import Outcome
 
@@ -54,7 +54,7 @@ def rounds_in(case: str, procedure: str, seed: int, count: int = ROUNDS) -> list
     return [world.run_round("cab") for _ in range(count)]
 
 
-def simulate(procedure: str, cars: int, seed: int) -> dict[str, float]:
+def simulate(procedure: str, cars: int, seed: int) -> dict[str, Any]:
     """Energy is counted from the start of the build until the news of its end has spread."""
     world = (plan := _plan(procedure, cars, seed, FITTED, "1h")).world()
     world.form_train("cab", plan.stops[0].cars)
@@ -78,24 +78,50 @@ def measure(lab: Lab) -> dict[str, Any]:
         for procedure in PROCEDURES:
             runs = [simulate(procedure, cars, seed) for seed in SEEDS]
             means = {key: round(mean(run[key] for run in runs), 2) for key in runs[0]}
-            rows.append({"procedure": procedure, "cars": cars} | means)
+            rows.append({"procedure": procedure, "cars": cars} | means | {"seeds": runs})
     cases = []
     for case, procedure in product(CASES, PROCEDURES):
-        trains = [rounds_in(case, procedure, seed) for seed in SEEDS]
-        missed = [round(mean(len(each[n].missing) for each in trains), 1) for n in range(ROUNDS)]
-        first_s, last_s = (round(mean(each[n].seconds for each in trains)) for n in (0, -1))
-        figures = {"missed": missed, "first_s": first_s, "last_s": last_s}
-        cases.append({"case": case, "procedure": procedure} | figures)
+        runs = [_summary(rounds_in(case, procedure, seed)) for seed in SEEDS]
+        means = {key: round(mean(run[key] for run in runs)) for key in ("first_s", "last_s")}
+        means["missed"] = [round(mean(run["missed"][n] for run in runs), 1) for n in range(ROUNDS)]
+        cases.append({"case": case, "procedure": procedure} | means | {"seeds": runs})
     return {"profile": FITTED, "results": rows, "cases": cases}
 
 
+def _summary(rounds: list[Outcome]) -> dict[str, Any]:
+    missed = [len(each.missing) for each in rounds]
+    return {"missed": missed, "first_s": rounds[0].seconds, "last_s": rounds[-1].seconds}
+
+
+def _cells(row: dict[str, Any], **forms: str) -> list[str]:
+    return [
+        with_range(row[key], [run[key] for run in row["seeds"]], form)
+        for key, form in forms.items()
+    ]
+
+
+def _missed(case: dict[str, Any]) -> str:
+    return ", ".join(
+        with_range(count, [run["missed"][n] for run in case["seeds"]], "g")
+        for n, count in enumerate(case["missed"])
+    )
+
+
 def show(report: dict[str, Any]) -> None:
-    print(f"Simulated, on a fitted radio; means of {len(SEEDS)} seeds.\n")
+    print(f"Simulated, on a fitted radio; means and ranges of {len(SEEDS)} seeds.\n")
     headings = ["Procedure", "Cars", "Build and collect, s", "Collect, s", "Busiest relay, J"]
-    print_table([*headings, "Cars missed"], [list(map(str, r.values())) for r in report["results"]])
+    forms = {"build_s": ".1f", "collect_s": ".1f", "busiest_j": ".2f", "missing": "g"}
+    rows = [
+        [row["procedure"], str(row["cars"]), *_cells(row, **forms)] for row in report["results"]
+    ]
+    print_table([*headings, "Cars missed"], rows)
     print("\nThe paper gives about 390 s to build and collect 26 cars, and 30 s to collect 10.\n")
     headings = ["26 cars", "Procedure", "Cars missed in each round", "First round, s", "Last, s"]
-    print_table(headings, [list(map(str, row.values())) for row in report["cases"]], words=2)
+    rows = [
+        [row["case"], row["procedure"], _missed(row), *_cells(row, first_s=".0f", last_s=".0f")]
+        for row in report["cases"]
+    ]
+    print_table(headings, rows, words=2)
 
 
 def plot(report: dict[str, Any], figure: Figure) -> None:

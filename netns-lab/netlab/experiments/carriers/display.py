@@ -6,10 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from netlab.experiments.carriers.trials import ON_TIME_MS
-from netlab.report import print_table
+from netlab.report import print_table, with_range
 
 CASE = ["Set", "Traffic", "Contender"]
-# Each column's heading, format, and path in a result's medians
+# Each column's heading, format, and path in a trial's figures
 TCP_COLUMNS = [
     ("Capacity, Mbit/s", ".1f", "capacity_mbit_s"),
     ("TCP, Mbit/s", ".1f", "tcp_mbit_s"),
@@ -32,7 +32,7 @@ SHARED_COLUMNS = [
 def show(report: dict[str, Any]) -> None:
     links = "generated links, as there are no recordings" if report["generated"] else "links"
     print(
-        f"{report['machine']}; emulated {links}. Medians of {report['rounds']} of"
+        f"{report['machine']}; emulated {links}. Medians and ranges of {report['rounds']} of"
         f" {report['seconds']} s, {report['side_by_side']} side by side."
         f" On time is within {ON_TIME_MS} ms, one way."
     )
@@ -52,19 +52,22 @@ def _case(result: dict[str, Any]) -> list[str]:
     return [result[heading.lower()] for heading in CASE]
 
 
-def _figure(result: dict[str, Any], path: str) -> Any:
-    found = result["median"]
+def _figure(found: Any, path: str) -> Any:
     for key in path.split():
         found = found and found[key]
     return found
 
 
+def _cell(result: dict[str, Any], form: str, path: str) -> str:
+    samples = [each for trial in result["trials"] if (each := _figure(trial, path)) is not None]
+    return with_range(_figure(result["median"], path), samples, form) if samples else ""
+
+
 def _table(results: list[dict[str, Any]], columns: list[tuple[str, str, str]]) -> None:
-    columns = [c for c in columns if any(_figure(r, c[2]) is not None for r in results)]
+    columns = [c for c in columns if any(_cell(result, *c[1:]) for result in results)]
     rows = []
     for result in results:
-        figures = [(_figure(result, path), form) for _, form, path in columns]
-        cells = ["" if figure is None else format(figure, form) for figure, form in figures]
+        cells = [_cell(result, form, path) for _, form, path in columns]
         cells.append(f"{result['median']['air_bytes'] / 1e6:.1f}" if result["median"] else "")
         rows.append(_case(result) + (cells if result["median"] else ["failed", *cells[1:]]))
     print_table([*CASE, *(column[0] for column in columns), "On air, MB"], rows, words=len(CASE))

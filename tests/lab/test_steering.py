@@ -173,3 +173,20 @@ def test_a_stall_of_a_second_is_no_outage_and_no_log_line(start, tmp_path, way, 
     assert [lab.log(router).read_text() for router in SENDERS.values()] == logs
     for delivery in finish_now(streams):
         assert (delivery.lost, delivery.duplicates) == (0, 0)
+
+
+@pytest.mark.punctual
+def test_a_section_that_ends_while_the_other_link_stalls_loses_nothing(start, tmp_path):
+    section = {"name": "yard", "router": "w1", "medium": "wlan", "start": 0, "end": 500}
+    plan = through_wayside({"a1": {"sections": [section]}}, wlan={}, lte=stalling(tmp_path, "both"))
+    lab = start(**plan, line={"length": "1km"})
+    lab.move("a", 510)
+    wait_for(lambda: links(lab, "a1").get("wlan", {}).get("state") == "up", "the WLAN")
+    wait_until_chosen(lab, "a1", "lte", "rate")
+    streams = [Stream(lab, *ends, count=10**6, rate=50).wait_until_sent(25) for ends in SENDERS]
+    lab.replay()
+    wait_until_chosen(lab, "a1", "wlan", "rate")
+    lab.link("wlan", cut="both")
+    streams[0].wait_until_sent(150)
+    for delivery in finish_now(streams):
+        assert (delivery.lost, delivery.duplicates) == (0, 0)

@@ -8,6 +8,7 @@ The plain rule is the published one: of the confirmed links, the highest rate or
 - It passes over a link that has only just come up, or that is about to end, if there is another.
 - While the link in use is stalled, another stands in for it. That is no switch.
 - Spare copies: on the old link just after a switch, and on the next best while ours is in doubt.
+  If every working link is about to end, they also go on a stalled one.
 """
 
 import logging
@@ -85,7 +86,8 @@ class Selector:
                 self._using[policy] = best.key
                 if old:
                     self._left[policy] = old, now + OVERLAP_S
-            choice[policy] = Pick((best.key,), self._spare(policy, best, usable, now))
+            spare = _last_resort(policy, best, links) + self._spare(policy, best, usable, now)
+            choice[policy] = Pick((best.key,), spare)
         first = choice[Policy.LEAST_LOSS].firm
         keys = sorted((link.key for link in confirmed), key=lambda key: (key not in first, key))
         everything = tuple(keys[:MAX_MEDIA])
@@ -188,6 +190,18 @@ class Selector:
 
 def _preferably(links: Sequence[Candidate], test: Callable[[Candidate], bool]) -> list[Candidate]:
     return list(filter(test, links)) or list(links)
+
+
+def _last_resort(policy: Policy, best: Candidate, links: Sequence[Candidate]) -> tuple[Key, ...]:
+    """A stalled link delivers late what one that ends would lose."""
+    stalled = [
+        link.key
+        for link in links
+        if link.stalled
+        and not (link.warning or link.over_quota)
+        and (policy is not Policy.LEAST_COST or link.cost <= best.cost)
+    ]
+    return (min(stalled),) if best.warning and stalled else ()
 
 
 def _may_carry(link: Candidate) -> bool:

@@ -128,12 +128,13 @@ def test_a_stall_gets_a_stand_in_and_is_no_switch():
     assert selector.review([best._replace(**DOWN), other], 3)[0].reason == "the old link is down"
 
 
-def test_a_link_that_is_about_to_end_is_covered_even_by_a_stalled_one():
-    ending, stalled = WLAN._replace(warning="its section ends"), LTE._replace(**STALLED)
-    assert chosen(ending, stalled)[1:] == ["wlan +lte", "wlan +lte", "wlan"]
-    assert chosen(WLAN, stalled)[1] == "wlan"
-    assert chosen(ending, stalled._replace(over_quota=True))[1] == "wlan"
-    assert chosen(ending, LTE._replace(**DOWN))[1] == "wlan"
+@pytest.mark.parametrize("state", [STALLED, DOWN])
+def test_a_link_that_is_about_to_end_is_covered_even_by_a_silent_one(state):
+    ending, silent = WLAN._replace(warning="its section ends"), LTE._replace(**state)
+    assert chosen(ending, silent)[1:] == ["wlan +lte", "wlan +lte", "wlan"]
+    assert chosen(WLAN, silent)[1] == "wlan"
+    assert chosen(ending, silent._replace(over_quota=True))[1] == "wlan"
+    assert chosen(ending, silent._replace(warning="its section has ended"))[1] == "wlan"
 
 
 def test_a_stall_that_turns_out_to_be_a_failure_is_not_returned_to():

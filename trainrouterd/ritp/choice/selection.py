@@ -8,7 +8,7 @@ The plain rule is the published one: of the confirmed links, the highest rate or
 - It passes over a link that has only just come up, or that is about to end, if there is another.
 - While the link in use is stalled, another stands in for it. That is no switch.
 - Spare copies: on the old link just after a switch, and on the next best while ours is in doubt.
-  If every working link is about to end, they also go on a stalled one.
+  If every working link is about to end, they also go on a silent one.
 """
 
 import logging
@@ -86,7 +86,7 @@ class Selector:
                 self._using[policy] = best.key
                 if old:
                     self._left[policy] = old, now + OVERLAP_S
-            spare = _last_resort(policy, best, links) + self._spare(policy, best, usable, now)
+            spare = self._spare(policy, best, usable, now) + _last_resort(policy, best, links)
             choice[policy] = Pick((best.key,), spare)
         first = choice[Policy.LEAST_LOSS].firm
         keys = sorted((link.key for link in confirmed), key=lambda key: (key not in first, key))
@@ -193,15 +193,16 @@ def _preferably(links: Sequence[Candidate], test: Callable[[Candidate], bool]) -
 
 
 def _last_resort(policy: Policy, best: Candidate, links: Sequence[Candidate]) -> tuple[Key, ...]:
-    """A stalled link delivers late what one that ends would lose."""
-    stalled = [
-        link.key
+    """A silent link may deliver late what one that ends would lose. A long stall counts as down."""
+    silent = [
+        link
         for link in links
-        if link.stalled
-        and not (link.warning or link.over_quota)
+        if not (link.confirmed or link.warning or link.over_quota)
         and (policy is not Policy.LEAST_COST or link.cost <= best.cost)
     ]
-    return (min(stalled),) if best.warning and stalled else ()
+    if not (best.warning and silent):
+        return ()
+    return (min(silent, key=lambda link: (not link.stalled, link.key)).key,)
 
 
 def _may_carry(link: Candidate) -> bool:

@@ -85,7 +85,8 @@ class Trains:
                 if not working(exits, policy):  # until the train has noticed, and chosen again
                     chosen = chosen or every or stalled_too(exits, policy)
                 firm, spare = chosen[: len(exits) or 1] or anything, chosen[len(exits) or 1 :]
-                spare[:0] = [way for way in stalled_too(spares, policy) if way not in firm + spare]
+                listed_ways = self.ways(with_feedback, spares, policy)
+                spare += [way for way in listed_ways if way not in firm + spare]
             tunnel.choose(policy, firm, spare)
             for adjacency in adjacencies:
                 if every and Way(adjacency.link) in firm:

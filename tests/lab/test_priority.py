@@ -18,6 +18,7 @@ def shares(lab):
     return {row["sensor"]: row for row in lab.show("w1", "limits")}
 
 
+@pytest.mark.punctual  # if the cameras pause for 0.15 s, the third rightly gets the idle port
 @pytest.mark.parametrize("first", ["cam1", "cam2"])
 def test_the_first_loses_none_the_second_gets_the_rest_and_the_third_nothing(start, first):
     lab = start("priority")

@@ -1,6 +1,7 @@
 """What every link does with nothing configured: it keeps the queue in the router."""
 
 import socket
+from contextlib import contextmanager
 from functools import partial
 from statistics import median
 from time import monotonic
@@ -25,13 +26,25 @@ DEEP = {"rate": "5mbit", "delay": 10, "buffer": "1 MB"}  # which holds 1.6 s
 QUICK_MS = 100
 
 
-def delay_beside_a_flood_ms(lab, ends):
+@contextmanager
+def flooded(lab, ends):
     """The flood is twice what DEEP carries, and heeds no loss."""
     wait_for(lambda: pings(lab, ends[0], ends[2]), "the last flood to drain", 10)
     flood = datagrams(lab, ends, 10, seconds=60).wait_until_sent(300)
-    delay_ms = small_flows_delay_ms(lab, ends)
+    yield
     flood.stop()
-    return delay_ms
+
+
+def wait_for_a_short_queue(lab, ends, dscp=0):
+    """Just after a link slows, its buffer holds a window that fitted the old rate.
+
+    That drains only if the router steers: otherwise the load keeps the buffer full.
+    """
+    wait_for(
+        lambda: small_flows_delay_ms(lab, ends, dscp) < QUICK_MS,
+        f"a short queue from {ends[0]}",
+        10,
+    )
 
 
 def rate_mbit(lab, router):
@@ -40,7 +53,12 @@ def rate_mbit(lab, router):
 
 def test_a_deep_buffer_stays_empty_except_while_shaping_is_off(start):
     lab = start(**train(lte=DEEP))
-    assert delay_beside_a_flood_ms(lab, UP) < QUICK_MS
+    with flooded(lab, UP):
+        wait_for_a_short_queue(lab, UP)
+
+    def delay_beside_a_flood_ms(ends):
+        with flooded(lab, ends):
+            return small_flows_delay_ms(lab, ends)
 
     def reload_until(shape, has_effect):
         """It takes effect with new keys, and their handshake may wait behind a flood."""
@@ -51,9 +69,9 @@ def test_a_deep_buffer_stays_empty_except_while_shaping_is_off(start):
     reload_until(
         "2 Mbit/s", lambda ends: median(datagrams(lab, ends, 4, 0.3).finish().delays_ms) > 60
     )
-    reload_until("off", lambda ends: delay_beside_a_flood_ms(lab, ends) > 3 * QUICK_MS)
+    reload_until("off", lambda ends: delay_beside_a_flood_ms(ends) > 3 * QUICK_MS)
     wait_for(lambda: pings(lab, "a1-pc", OFFICE), "the buffer to drain")
-    reload_until("measured", lambda ends: delay_beside_a_flood_ms(lab, ends) < QUICK_MS)
+    reload_until("measured", lambda ends: delay_beside_a_flood_ms(ends) < QUICK_MS)
 
 
 def test_the_bottleneck_may_be_on_either_side_of_a_wayside_router(start):
@@ -62,7 +80,8 @@ def test_the_bottleneck_may_be_on_either_side_of_a_wayside_router(start):
         lab.link(narrow, restore=True)
         lab.link(wide, rate="50mbit")
         for ends in SENDERS:
-            assert delay_beside_a_flood_ms(lab, ends) < QUICK_MS, (narrow, ends)
+            with flooded(lab, ends):
+                wait_for_a_short_queue(lab, ends)
 
 
 def test_a_metered_links_rate_is_learnt_from_traffic_as_it_rises_and_falls(start):
@@ -76,7 +95,7 @@ def test_a_metered_links_rate_is_learnt_from_traffic_as_it_rises_and_falls(start
         wait_for(lambda: 10 < rate_mbit(lab, "ground") < 20, "the rate to rise")
         lab.link("lte", rate="3mbit")
         wait_for(lambda: 1.5 < rate_mbit(lab, "ground") < 5, "the rate to fall")
-        assert small_flows_delay_ms(lab, DOWN, dscp=46) < QUICK_MS
+        wait_for_a_short_queue(lab, DOWN, dscp=46)
 
 
 def test_neither_a_longer_route_nor_radio_loss_is_taken_for_congestion(start):

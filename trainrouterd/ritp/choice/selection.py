@@ -149,9 +149,7 @@ class Selector:
     def _spare(
         self, policy: Policy, best: Candidate, links: Sequence[Candidate], now: float
     ) -> tuple[Key, ...]:
-        others = [link for link in links if link is not best]
-        if policy is Policy.LEAST_COST:
-            others = [link for link in others if link.cost <= best.cost]
+        others = _alternatives(policy, best, links)
         if self._plain or not others:
             return ()
         insurers = others if best.doubt or best.warning else []
@@ -192,17 +190,19 @@ def _preferably(links: Sequence[Candidate], test: Callable[[Candidate], bool]) -
     return list(filter(test, links)) or list(links)
 
 
+def _alternatives(policy: Policy, best: Candidate, links: Sequence[Candidate]) -> list[Candidate]:
+    """A class that prefers cost sends no spare copy on a dearer link."""
+    others = [link for link in links if link is not best]
+    return [link for link in others if policy is not Policy.LEAST_COST or link.cost <= best.cost]
+
+
 def _last_resort(policy: Policy, best: Candidate, links: Sequence[Candidate]) -> tuple[Key, ...]:
     """A silent link may deliver late what one that ends would lose. A long stall counts as down."""
-    silent = [
-        link
-        for link in links
-        if not (link.confirmed or link.warning or link.over_quota)
-        and (policy is not Policy.LEAST_COST or link.cost <= best.cost)
-    ]
-    if not (best.warning and silent):
+    if not best.warning:
         return ()
-    return (min(silent, key=lambda link: (not link.stalled, link.key)).key,)
+    others = _alternatives(policy, best, links)
+    silent = [link for link in others if not (link.confirmed or link.warning or link.over_quota)]
+    return (min(silent, key=lambda link: (not link.stalled, link.key)).key,) if silent else ()
 
 
 def _may_carry(link: Candidate) -> bool:

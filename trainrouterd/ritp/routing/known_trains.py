@@ -74,19 +74,18 @@ class Trains:
         for policy, use in USES.items():
             listed = use if use in firm_exits or policy in BONDS else "rate"  # by an older train
             exits, spares = firm_exits.get(listed, ()), spare_exits.get(listed, ())
+            spare: list[Way] = []
             if policy in BONDS:
-                firm, spare = stalled_too(exits, policy), []
+                firm, spares = stalled_too(exits, policy), ()
             elif policy is Policy.ALL_MEDIA:
-                firm = every or anything
-                listed_ways = self.ways(with_feedback, exits + spares, policy)
-                spare = [way for way in listed_ways if way not in firm]
+                firm, spares = every or anything, exits + spares
             else:
                 chosen = working(exits + spares, policy)
                 if not working(exits, policy):  # until the train has noticed, and chosen again
                     chosen = chosen or every or stalled_too(exits, policy)
                 firm, spare = chosen[: len(exits) or 1] or anything, chosen[len(exits) or 1 :]
-                listed_ways = self.ways(with_feedback, spares, policy)
-                spare += [way for way in listed_ways if way not in firm + spare]
+            silent_too = self.ways(with_feedback, spares, policy)
+            spare += [way for way in silent_too if way not in firm + spare]
             tunnel.choose(policy, firm, spare)
             for adjacency in adjacencies:
                 if every and Way(adjacency.link) in firm:

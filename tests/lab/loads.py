@@ -88,11 +88,11 @@ def shares(lab, router, count="bytes_sent"):
     result |= {name: each / sum(sent.values()) for name, each in sent.items()}
 
 
-def stalling(folder, way, rate_mbit=10):
-    """A link's conditions. At each `lab.replay()` it holds all it is given for a second."""
+def stalling(folder, way, rate_mbit=10, seconds=1):
+    """A link's conditions. At each `lab.replay()` it holds all it is given for that long."""
     steady = f"{rate_mbit},Mbits/sec\n" * 300
     (folder / "steady.csv").write_text(steady)
-    (folder / "stall.csv").write_text("0,bits/sec\n" + steady)
+    (folder / "stall.csv").write_text("0,bits/sec\n" * seconds + steady)
     files = {each: "stall" if way in (each, "both") else "steady" for each in ("up", "down")}
     return {"delay": 20, "trace": {each: f"{folder}/{name}.csv" for each, name in files.items()}}
 

@@ -55,6 +55,12 @@ need_venv() {
     ) 9<"$CHECKOUT/pyproject.toml"
 }
 
+# The earlier releases that the tests run beside the checkout. It needs no venv.
+need_releases() {
+    need_packages "${BUILD_PACKAGES[@]}"
+    PYTHONPATH=$CHECKOUT/netns-lab /usr/bin/python3 -m netlab.releases
+}
+
 LAB_PACKAGES=(git iproute2 nftables iputils-ping iperf3 procps)
 PEER_PACKAGES=(ethtool openvpn wireguard-go wireguard-tools)
 BUILD_PACKAGES=(build-essential debhelper git libffi-dev libssl-dev python3-dev python3-venv)

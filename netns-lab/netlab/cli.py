@@ -263,15 +263,6 @@ def upgrade(host: str, release: str | None) -> None:
     _lab().upgrade(host, release)
 
 
-@main.command(hidden=True)
-def build_releases() -> None:
-    """For tests/run, so that no compiler runs beside the tests."""
-    from netlab import releases
-
-    for name in releases.RELEASED:
-        releases.built(name)
-
-
 @main.command()
 @click.argument("host")
 def bypass(host: str) -> None:

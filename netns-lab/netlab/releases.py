@@ -65,3 +65,8 @@ def _build(commit: str, release: Release) -> None:
 
 def _git(*arguments: str) -> str:
     return run(["git", "-C", str(CHECKOUT), *arguments])
+
+
+if __name__ == "__main__":  # before the checkout's venv exists, so only the standard library serves
+    for released in RELEASED:
+        built(released)

@@ -125,7 +125,10 @@ def test_a_wheel_installed_elsewhere_passes_traffic(name, tmp_path):
     quickly = "env", "CFLAGS=-O0", f"{venv}/bin/pip"
     run([*quickly, "wheel", "--no-deps", "-w", str(tmp_path), str(source)], limit_s=600)
     shutil.rmtree(source)
-    run([f"{venv}/bin/pip", "install", *map(str, tmp_path.glob("*.whl"))], limit_s=600)
+    run(
+        [f"{venv}/bin/pip", "install", "--no-compile", *map(str, tmp_path.glob("*.whl"))],
+        limit_s=600,
+    )
 
     succeeds(name, "up", "two-radios", TRAINROUTERD_BIN=f"{venv}/bin")
     succeeds(name, "exec", "office", "--", "ping", "-c", 1, "-w", 10, GENERAL)

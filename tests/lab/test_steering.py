@@ -35,6 +35,11 @@ def flooded(lab, ends):
     flood.stop()
 
 
+def delay_beside_a_flood_ms(lab, ends):
+    with flooded(lab, ends):
+        return small_flows_delay_ms(lab, ends)
+
+
 def wait_for_a_short_queue(lab, ends, dscp=0):
     """Just after a link slows, its buffer holds a window that fitted the old rate.
 
@@ -53,12 +58,7 @@ def rate_mbit(lab, router):
 
 def test_a_deep_buffer_stays_empty_except_while_shaping_is_off(start):
     lab = start(**train(lte=DEEP))
-    with flooded(lab, UP):
-        wait_for_a_short_queue(lab, UP)
-
-    def delay_beside_a_flood_ms(ends):
-        with flooded(lab, ends):
-            return small_flows_delay_ms(lab, ends)
+    assert delay_beside_a_flood_ms(lab, UP) < QUICK_MS
 
     def reload_until(shape, has_effect):
         """It takes effect with new keys, and their handshake may wait behind a flood."""
@@ -69,9 +69,9 @@ def test_a_deep_buffer_stays_empty_except_while_shaping_is_off(start):
     reload_until(
         "2 Mbit/s", lambda ends: median(datagrams(lab, ends, 4, 0.3).finish().delays_ms) > 60
     )
-    reload_until("off", lambda ends: delay_beside_a_flood_ms(ends) > 3 * QUICK_MS)
+    reload_until("off", lambda ends: delay_beside_a_flood_ms(lab, ends) > 3 * QUICK_MS)
     wait_for(lambda: pings(lab, "a1-pc", OFFICE), "the buffer to drain")
-    reload_until("measured", lambda ends: delay_beside_a_flood_ms(ends) < QUICK_MS)
+    reload_until("measured", lambda ends: delay_beside_a_flood_ms(lab, ends) < QUICK_MS)
 
 
 def test_the_bottleneck_may_be_on_either_side_of_a_wayside_router(start):

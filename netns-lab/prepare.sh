@@ -55,9 +55,8 @@ need_venv() {
     ) 9<"$CHECKOUT/pyproject.toml"
 }
 
-# The earlier releases that the tests run beside the checkout. It needs no venv.
+# The earlier releases that the tests run beside the checkout. It needs BUILD_PACKAGES, but no venv.
 need_releases() {
-    need_packages "${BUILD_PACKAGES[@]}"
     PYTHONPATH=$CHECKOUT/netns-lab /usr/bin/python3 -m netlab.releases
 }
 

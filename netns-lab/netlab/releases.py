@@ -67,6 +67,6 @@ def _git(*arguments: str) -> str:
     return run(["git", "-C", str(CHECKOUT), *arguments])
 
 
-if __name__ == "__main__":  # before the checkout's venv exists, so only the standard library serves
+if __name__ == "__main__":  # this runs outside the venv, so import no third-party package
     for released in RELEASED:
         built(released)

@@ -36,7 +36,7 @@ cdef class Pipeline(Routing):
         self.sessions = Sessions()
         self.local = local
         self.tap = local if isinstance(local, TapPort) else None
-        self.pacer, self.ranking = Pacer(), Ranking()
+        self.pacer, self.ranking, self.arrived = Pacer(), Ranking(), Recent()
         self.pings, self.car_notes = PingAnswerer(), Notes()
         self.spare = <uint8_t*>allocate(MAX_PACKET, 1)
         self.inbox, self.events, self.errors = Inbox(), Events(), ErrorWriter(router)

@@ -29,6 +29,7 @@ cdef enum SentState:
 cdef struct Sent:
     int64_t sent_ns, missed_ns
     Held* held
+    uint64_t packet_key  # to add to `arrived` if it does, or 0
     uint32_t number, size
     uint32_t load  # the bytes that were in flight before it
     SentState state
@@ -38,6 +39,7 @@ cdef struct Sent:
 cdef class InFlight:
     cdef Congestion congestion
     cdef Pacer pacer
+    cdef Recent arrived
     cdef Sent* entries
     cdef uint32_t capacity
     # Places in `entries`, which wrap. Nothing before `small` or `bulk` keeps such a packet.
@@ -90,7 +92,7 @@ cdef class InFlight:
         """Send a datagram of a bulk flow, if it may go now."""
         if self.sending_time_ns(True, now_ns) > now_ns:
             return False
-        self.add(number, size, NULL, now_ns)
+        self.add(number, size, NULL, 0, now_ns)
         return True
 
     def hear(self, bytes data, int64_t now_ns):
@@ -126,7 +128,7 @@ cdef class InFlight:
         return BULK_WAIT_NS if self.bytes > BUSY_BYTES else LIGHT_WAIT_NS
 
     cdef inline void add(
-        self, uint32_t number, uint32_t size, Held* held, int64_t now_ns
+        self, uint32_t number, uint32_t size, Held* held, uint64_t packet_key, int64_t now_ns
     ) noexcept nogil:
         """It takes over `held`, which may be NULL."""
         if self.end - self.first == self.capacity and not self.grow():
@@ -136,7 +138,7 @@ cdef class InFlight:
             return
         if self.flying == self.end:
             self.active_ns = now_ns
-        self.at(self.end)[0] = Sent(now_ns, 0, held, number, size, self.bytes, FLYING)
+        self.at(self.end)[0] = Sent(now_ns, 0, held, packet_key, number, size, self.bytes, FLYING)
         self.end += 1
         self.bytes += size
         note_sending(&self.congestion, size, self.bytes, seconds(now_ns))
@@ -216,6 +218,8 @@ cdef class InFlight:
         if sent.state in (FLYING, MISSING):
             count_fate(&self.congestion.policer, seconds(sent.sent_ns), sent.size, not arrived)
         sent.state = SETTLED
+        if sent.packet_key and arrived:
+            self.arrived.add(sent.packet_key)
         if sent.held != NULL and arrived:
             let_go(sent.held)
             sent.held = NULL

@@ -4,6 +4,9 @@
 # important can go first, and not in the modem. They wait unsealed, so that the counters stay in
 # order. It knows how fast that is from a fixed rate, or is steered by the peer's feedback.
 #
+# A copy that has waited long is dropped if another is known to have arrived. Otherwise a link that
+# ends a silence would send seconds of useless copies, ahead of packets that may have no other way.
+#
 # Control messages and feedback never wait, but use up their share of a fixed rate.
 
 cdef enum:
@@ -55,6 +58,7 @@ cdef class Link(Waiter):
         self.peer_id, self.medium_id = peer_id, medium_id
         start_ring(&self.siblings, <void*>self)
         self.queue, self.in_flight = FairQueue(self.drops), InFlight(self.pacer)
+        self.in_flight.arrived = pipeline.arrived
         self.to_train = block is not None
         self.first, self.last = block or (0, 0)
         self.worst_priority = PRIORITIES - 1
@@ -139,7 +143,7 @@ cdef class Link(Waiter):
 
     cdef int64_t drain(self, int64_t now_ns) noexcept nogil:
         """Send what may go now, the most important first. Returns when more may."""
-        cdef Held* held = self.queue.front(now_ns)
+        cdef Held* held = self.first_needed(now_ns)
         cdef int64_t time_ns
         while held != NULL:
             time_ns = self.sending_time_ns(held.envelope.is_bulk, self.is_steered, now_ns)
@@ -147,12 +151,21 @@ cdef class Link(Waiter):
                 return min(time_ns, now_ns + NS_PER_S)  # packets grow stale meanwhile
             held = self.queue.take(now_ns)
             if held != NULL:
-                if now_ns > held.sent_ns + LONG_WAIT_NS and held.envelope.has_copies:
+                if is_late_copy(held, now_ns):
                     held.envelope.first_sent_ns = held.envelope.first_sent_ns or held.sent_ns
                 self.bond_credit = min(self.bond_credit + <int>held.packet.length, MAX_BOND_CREDIT)
                 self.transmit(&held.envelope, &held.packet, held, now_ns)
-            held = self.queue.front(now_ns)
+            held = self.first_needed(now_ns)
         return NEVER
+
+    cdef inline Held* first_needed(self, int64_t now_ns) noexcept nogil:
+        cdef Held* held = self.queue.front(now_ns)
+        while held != NULL and is_late_copy(held, now_ns):
+            if not self.in_flight.arrived.has(key_of(&held.envelope)):
+                break
+            self.queue.drop_front(DUPLICATE)
+            held = self.queue.front(now_ns)
+        return held
 
     cdef inline void charge(self, uint32_t text_length, int64_t now_ns) noexcept nogil:
         self.free_ns = max(self.free_ns, now_ns)
@@ -165,6 +178,8 @@ cdef class Link(Waiter):
         cdef uint32_t length = envelope_length(envelope) + packet.length
         cdef Drop reason = self.seal(envelope, packet, length, now_ns)
         cdef bint is_kept = envelope.is_kept and not reason and self.has_feedback()
+        # A relay may yet lose what it has confirmed.
+        cdef uint64_t key = key_of(envelope) if envelope.destination == self.peer_id else 0
         self.drops.note(reason)
         if is_kept and held == NULL:
             held = hold(envelope, packet, NULL)
@@ -174,7 +189,7 @@ cdef class Link(Waiter):
             let_go(held)
             held = NULL
         if not reason and self.has_feedback():
-            self.follow(length, held, now_ns)
+            self.follow(length, held, key, now_ns)
 
     cdef inline Drop seal(
         self, const Envelope* envelope, const Packet* packet, uint32_t length, int64_t now_ns
@@ -196,10 +211,12 @@ cdef class Link(Waiter):
         self.charge(length, now_ns)
         return PASS
 
-    cdef inline void follow(self, uint32_t length, Held* held, int64_t now_ns) noexcept nogil:
+    cdef inline void follow(
+        self, uint32_t length, Held* held, uint64_t key, int64_t now_ns
+    ) noexcept nogil:
         """Wait for feedback on the datagram that has just been sealed."""
         cdef bint was_idle = not self.in_flight.bytes
-        self.in_flight.add(<uint32_t>self.current.sent, length + AIR_OVERHEAD, held, now_ns)
+        self.in_flight.add(<uint32_t>self.current.sent, length + AIR_OVERHEAD, held, key, now_ns)
         if was_idle or held != NULL and not held.envelope.is_bulk:
             self.wait_until(LINKS, self.in_flight.tick(now_ns))
 
@@ -215,7 +232,7 @@ cdef class Link(Waiter):
             self.feed_back(now_ns)
         due_ns = self.drain(now_ns)
         if self.in_flight.takes_poll(now_ns) and self.send_own(POLL, NULL, 0, now_ns):
-            self.in_flight.add(<uint32_t>self.current.sent, 0, NULL, now_ns)
+            self.in_flight.add(<uint32_t>self.current.sent, 0, NULL, 0, now_ns)
         return min(due_ns, self.in_flight.tick(now_ns), self.current.arrivals.due_ns or NEVER)
 
     # Feedback
@@ -303,6 +320,20 @@ cdef class Link(Waiter):
         self.in_flight.confirm(feedback, now_ns)
         self.wait_until(LINKS, NEVER)
         return True
+
+
+cdef inline bint is_late_copy(const Held* held, int64_t now_ns) noexcept nogil:
+    return held.envelope.has_copies and now_ns > held.sent_ns + LONG_WAIT_NS
+
+
+cdef inline uint64_t key_of(const Envelope* envelope) noexcept nogil:
+    """What a packet's copies share. 0 if it has none, or if its origin awaits an answer to each."""
+    cdef uint64_t ends = <uint64_t>envelope.origin << 32 | envelope.destination
+    if not envelope.has_copies or envelope.confirms:
+        return 0
+    if envelope.wants_confirmation or envelope.is_bonded:
+        return 0
+    return mix(mix(ends) + envelope.traffic_class) + envelope.number
 
 
 cdef inline double waiting_target(const Congestion* congestion) noexcept nogil:

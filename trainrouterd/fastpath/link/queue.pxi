@@ -77,6 +77,9 @@ cdef class FairQueue:
     cdef inline bint has_before(self, uint8_t priority) noexcept nogil:
         return self.occupied & ((1U << priority) - 1) != 0
 
+    cdef inline FlowQueue* first_flow(self) noexcept nogil:
+        return <FlowQueue*>self.turns[lowest_bit(self.occupied)].after
+
     cdef void add(self, const Envelope* envelope, const Packet* packet, int64_t now) noexcept nogil:
         cdef FlowQueue* flow = self.flow_of(envelope)
         cdef Held* held = NULL
@@ -105,7 +108,7 @@ cdef class FairQueue:
         cdef FlowQueue* flow
         cdef Held* held
         while self.occupied:
-            flow = <FlowQueue*>self.turns[lowest_bit(self.occupied)].after
+            flow = self.first_flow()
             held = <Held*>flow.packets.after
             if is_stale(held, now_ns):
                 self.drop(flow, held, EXPIRED)
@@ -119,12 +122,17 @@ cdef class FairQueue:
 
     cdef inline void weigh_front(self, uint32_t weight) noexcept nogil:
         """Have what `front` has just given count that many times against its flow's turn."""
-        cdef FlowQueue* flow = <FlowQueue*>self.turns[lowest_bit(self.occupied)].after
+        cdef FlowQueue* flow = self.first_flow()
         flow.deficit -= (weight - 1) * (<Held*>flow.packets.after).packet.length
+
+    cdef inline void drop_front(self, Drop reason) noexcept nogil:
+        """Drop what `front` has just given."""
+        cdef FlowQueue* flow = self.first_flow()
+        self.drop(flow, <Held*>flow.packets.after, reason)
 
     cdef Held* take(self, int64_t now_ns) noexcept nogil:
         """Take out what `front` has just given. NULL if that is dropped to slow its sender."""
-        cdef FlowQueue* flow = <FlowQueue*>self.turns[lowest_bit(self.occupied)].after
+        cdef FlowQueue* flow = self.first_flow()
         cdef Held* held = <Held*>flow.packets.after
         if self.must_signal(flow, held, now_ns) and not mark_congestion(&held.packet):
             self.drop(flow, held, WAITED_TOO_LONG)

@@ -6,6 +6,7 @@ cdef class Context:
     cdef readonly Pacer pacer
     cdef readonly Ranking ranking
     cdef Events events
+    cdef Recent arrived  # packets of which a copy is known to have reached the destination
 
     cdef void carry(self, Packet* packet, uint8_t priority) noexcept nogil:
         """Send a packet of this router's own to another car."""

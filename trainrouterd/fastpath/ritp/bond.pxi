@@ -260,7 +260,7 @@ cdef class Bond(Waiter):
         envelope.way, envelope.way_serial = (<RelayedWay>way).id, (<RelayedWay>way).sent
         envelope.exit, envelope.is_kept = self.ways.ways[index].exit, False
         (<Link>self.ways.ways[index].link).transmit(&envelope, packet, NULL, now_ns)
-        (<RelayedWay>way).in_flight.add(envelope.way_serial, size, held, now_ns)
+        (<RelayedWay>way).in_flight.add(envelope.way_serial, size, held, 0, now_ns)
         self.wait_until(BONDS, (<RelayedWay>way).in_flight.tick(now_ns))
 
     cdef int64_t look_after(self, int index, int64_t now_ns) noexcept nogil:

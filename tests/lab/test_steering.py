@@ -214,3 +214,17 @@ def test_a_section_that_ends_while_the_other_link_stalls_loses_nothing(
     streams[0].wait_until_sent(100 + 50 * seconds)
     for delivery in finish_now(streams):
         assert (delivery.lost, delivery.duplicates) == (0, 0)
+
+
+@pytest.mark.punctual
+def test_a_lossy_link_is_covered_by_one_that_stalls(start, tmp_path):
+    """Without spare copies, about 35 are lost each way. With them, the queue may still drop one."""
+    lab = start(**through_wayside(wlan={}, lte=stalling(tmp_path, "both", seconds=2)))
+    lab.link("wlan", loss=20)
+    streams = [Stream(lab, *ends, count=10**6, rate=100) for ends in SENDERS]
+    streams[0].wait_until_sent(100)
+    stalled_at = lab.replay()
+    wait_for(lambda: links(lab, "a1")["lte"]["state"] == "stalled", "the stall")
+    wait_for(lambda: links(lab, "a1")["lte"]["state"] == "up", "its end")
+    for delivery in finish_now(streams):
+        assert sum(at > stalled_at for at in delivery.lost_at) <= 3

@@ -137,6 +137,15 @@ def test_a_link_that_is_about_to_end_is_covered_even_by_a_silent_one(state):
     assert chosen(ending, silent._replace(warning="its section has ended"))[1] == "wlan"
 
 
+@pytest.mark.parametrize("state", [STALLED, DOWN])
+def test_so_is_a_lossy_link_if_no_other_works(state):
+    lossy, silent = WLAN._replace(is_lossy=True, doubt=LOSING), LTE._replace(**state)
+    other = WLAN._replace(key=Key("w1", "mmwave"), rate_bps=1)
+    assert chosen(lossy, silent)[1:] == ["wlan +lte", "wlan +lte", "wlan"]
+    assert chosen(lossy, silent, other)[1] == "wlan +mmwave"
+    assert chosen(lossy, silent, plain=True)[1] == "wlan"
+
+
 def test_a_stall_that_turns_out_to_be_a_failure_is_not_returned_to():
     states = {}, STALLED, {"steady": False, "returning": True}
     assert firm(Policy.BEST_RATE, *([link("a", 20, **s), link("b", 5)] for s in states)) == "b"

@@ -8,7 +8,7 @@ The plain rule is the published one: of the confirmed links, the highest rate or
 - It passes over a link that has only just come up, or that is about to end, if there is another.
 - While the link in use is stalled, another stands in for it. That is no switch.
 - Spare copies: on the old link just after a switch, and on the next best while ours is in doubt.
-  If every working link is about to end, they also go on a silent one.
+  If every working link is about to end, or the only one is lossy, they also go on a silent one.
 """
 
 import logging
@@ -87,7 +87,7 @@ class Selector:
                 if old:
                     self._left[policy] = old, now + OVERLAP_S
             spare = self._spare(policy, best, usable, now) + _last_resort(policy, best, links)
-            choice[policy] = Pick((best.key,), spare)
+            choice[policy] = Pick((best.key,), () if self._plain else spare)
         first = choice[Policy.LEAST_LOSS].firm
         keys = sorted((link.key for link in confirmed), key=lambda key: (key not in first, key))
         everything = tuple(keys[:MAX_MEDIA])
@@ -150,7 +150,7 @@ class Selector:
         self, policy: Policy, best: Candidate, links: Sequence[Candidate], now: float
     ) -> tuple[Key, ...]:
         others = _alternatives(policy, best, links)
-        if self._plain or not others:
+        if not others:
             return ()
         insurers = others if best.doubt or best.warning else []
         if not (best.warning or best.is_lossy):
@@ -197,11 +197,12 @@ def _alternatives(policy: Policy, best: Candidate, links: Sequence[Candidate]) -
 
 
 def _last_resort(policy: Policy, best: Candidate, links: Sequence[Candidate]) -> tuple[Key, ...]:
-    """A silent link may deliver late what one that ends would lose. A long stall counts as down."""
-    if not best.warning:
+    """A silent link may deliver late what `best` would lose. A long stall counts as down."""
+    others = [link for link in _alternatives(policy, best, links) if not link.warning]
+    is_alone = not any(link.confirmed for link in others)
+    if not (best.warning or (best.is_lossy and is_alone)):
         return ()
-    others = _alternatives(policy, best, links)
-    silent = [link for link in others if not (link.confirmed or link.warning or link.over_quota)]
+    silent = [link for link in others if not (link.confirmed or link.over_quota)]
     return (min(silent, key=lambda link: (not link.stalled, link.key)).key,) if silent else ()
 
 

@@ -195,10 +195,11 @@ def test_a_stall_of_a_second_is_no_outage_and_no_log_line(start, tmp_path, way, 
 
 
 @pytest.mark.punctual
-@pytest.mark.parametrize(("seconds", "state"), [(1, "stalled"), (3, "down")])
+@pytest.mark.parametrize(("seconds", "state"), [(1, None), (1, "stalled"), (3, "down")])
 def test_a_section_that_ends_while_the_other_link_stalls_loses_nothing(
     start, tmp_path, seconds, state
 ):
+    """With no state, the WLAN ends at once, so the train cannot tell the ground of the stall."""
     section = {"name": "yard", "router": "w1", "medium": "wlan", "start": 0, "end": 500}
     lte = stalling(tmp_path, "both", seconds=seconds)
     plan = through_wayside({"a1": {"sections": [section]}}, wlan={}, lte=lte)
@@ -208,8 +209,9 @@ def test_a_section_that_ends_while_the_other_link_stalls_loses_nothing(
     wait_until_chosen(lab, "a1", "lte", "rate")
     streams = [Stream(lab, *ends, count=10**6, rate=50).wait_until_sent(25) for ends in SENDERS]
     lab.replay()
-    wait_until_chosen(lab, "a1", "wlan", "rate")
-    wait_for(lambda: links(lab, "a1")["lte"]["state"] == state, f"the LTE to be {state}")
+    if state:
+        wait_until_chosen(lab, "a1", "wlan", "rate")
+        wait_for(lambda: links(lab, "a1")["lte"]["state"] == state, f"the LTE to be {state}")
     lab.link("wlan", cut="both")
     streams[0].wait_until_sent(100 + 50 * seconds)
     for delivery in finish_now(streams):

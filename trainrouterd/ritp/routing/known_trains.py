@@ -83,6 +83,8 @@ class Trains:
                 chosen = working(exits + spares, policy)
                 if not working(exits, policy):  # until the train has noticed, and chosen again
                     chosen = chosen or every or stalled_too(exits, policy)
+                    if tunnel.rescues:  # its choice may only have stalled, and the others ended
+                        spares = exits + spares
                 firm, spare = chosen[: len(exits) or 1] or anything, chosen[len(exits) or 1 :]
             silent_too = self.ways(with_feedback, spares, policy)
             spare += [way for way in silent_too if way not in firm + spare]

@@ -17,7 +17,7 @@ RELEASED = [  # tests/lab/test_upgrade.py runs each of these beside the checkout
 ]
 
 CHECKOUT = Path(__file__).resolve().parents[2]
-BUILDS = CHECKOUT / ".venv" / "releases"
+BUILDS = (CHECKOUT / ".venv" / "releases").resolve()  # checkouts may share it by a link
 BUILD_LIMIT_S = 1200
 
 

@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 from netlab.namespaces import LabError, run
 
-RELEASED = [  # tests/lab/test_upgrade.py runs each of these beside the checkout
-    "ae231bb",
-]
+COMMITS = {  # tests/lab/test_upgrade.py runs each of these beside the checkout
+    "0.1.0": "ae231bb",
+    "0.2.0": "b31a8a0",
+}
+RELEASED = list(COMMITS)
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 BUILDS = (CHECKOUT / ".venv" / "releases").resolve()  # checkouts may share it by a link
@@ -28,8 +30,8 @@ class Release(NamedTuple):
 
 
 def built(name: str) -> Release:
-    """A commit or tag, which is built the first time. Other processes that want it wait."""
-    commit = _commit(name)
+    """A version, commit or tag, built the first time. Other processes that want it wait."""
+    commit = _commit(COMMITS.get(name, name))
     folder = BUILDS / commit
     release, done = Release(folder / "source", folder / "venv" / "bin"), folder / "done"
     BUILDS.mkdir(parents=True, exist_ok=True)

@@ -236,7 +236,7 @@ class Scenario(Table):
     seed: int = 1
     line: Line | None = None
     releases: dict[str, str] = {}
-    """The commit that a router runs, where that is not the checkout."""
+    """The version or commit that a router runs, where that is not the checkout."""
     config: dict[str, dict[str, Any]] = {}
 
     @property

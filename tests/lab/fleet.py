@@ -28,6 +28,8 @@ from netlab.wiring.configs import merged
 from tests.lab.helpers import arrives_intact, pings
 
 each_release = pytest.mark.parametrize("release", RELEASED)
+first_release = pytest.mark.parametrize("release", RELEASED[:1])
+later_releases = pytest.mark.parametrize("release", RELEASED[1:])
 
 CLASSES = {
     "duplicate": {"dscp": 46, "mode": "duplicate"},

@@ -33,6 +33,6 @@ def test_it_builds_satisfies_lintian_and_routes(tmp_path):
         done = lab_command(lab.name, "up", "two-radios", TRAINROUTERD_BIN=f"{root}/usr/bin")
         assert done.returncode == 0, done.stderr
         wait_for(lambda: pings(lab, "office", GENERAL), "traffic")
-        assert f"_{lab.show('a1', 'about')['version']}_" in package
+        assert f"_{lab.show('a1', 'about')['version'].replace('.dev', '~dev')}_" in package
     finally:
         lab.destroy()

@@ -5,7 +5,7 @@
 
 cdef enum:
     LAN_GROUPS = 0xe00000  # 224.0.0.0/24
-    TTL_ON_TRAIN = 2  # at least, or a car of release ae231bb would not deliver it
+    TTL_ON_TRAIN = 2  # at least, or a car of release 0.1.0 would not deliver it
     IGMP_BYTES_PER_S = 64000  # that Python is asked to read
     IGMP_BURST_BYTES = 128000
 

@@ -46,7 +46,7 @@ def measure(lab: Lab) -> dict[str, Any]:
         lab.write("token", TOKEN)
         files = [lab.folder / name for name in ("a1.toml", "a1.crt", "a1.key", "ca.crt", "token")]
         addresses = {"lan": "10.64.1.1/24", "lte": f"{scenario.link_address('lte', 'a1')}/28"}
-        image.make(work / "disk", [*files, *_packages(work)], addresses, releases.RELEASED[-1])
+        image.make(work / "disk", [*files, *_packages(work)], addresses, releases.RELEASED[0])
         with switch(lab, "a1"):
             began = monotonic()
             for step, found in Steps(lab, Box(lab, "a1", work / "disk")).all():

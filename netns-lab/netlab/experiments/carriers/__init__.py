@@ -38,7 +38,7 @@ def measure(
 ) -> dict[str, Any]:
     cases = _cases(sets, traffic, contenders)
     if "released" in contenders:
-        releases.built(releases.RELEASED[-1])
+        releases.built(releases.RELEASED[0])
     is_generated = not has_recordings(recordings) and any(_links(s) in RECORDED for s in sets)
     if is_generated:
         print(f"{recordings} holds no recordings, so the links are generated", file=sys.stderr)

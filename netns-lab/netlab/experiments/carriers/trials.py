@@ -28,7 +28,7 @@ TUNNELS: dict[str, Settings] = {
     "bond": {"config": {"all": {"classes": {"control": _CONTROL, "rest": {"mode": "bond"}}}}},
     "released": {
         "config": {"all": {"classes": {"control": _CONTROL}}},
-        "releases": dict.fromkeys(("a1", "ground"), RELEASED[-1]),
+        "releases": dict.fromkeys(("a1", "ground"), RELEASED[0]),
     },
 }
 TRANSFERS = {"cubic": ["cubic"], "bbr": ["bbr"], "eight": ["cubic"] * 8, "video": []}

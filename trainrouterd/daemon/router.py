@@ -1,5 +1,6 @@
 """What a car, wayside or ground router has before any feature: a local port and a pipeline."""
 
+import asyncio
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,7 +14,7 @@ from trainrouterd.daemon import doctor, features
 from trainrouterd.daemon.guard import Guard
 from trainrouterd.daemon.process import Process
 from trainrouterd.errors import Key, SettingError
-from trainrouterd.fastpath.core import Drops, LocalPort, Pipeline, TapPort
+from trainrouterd.fastpath.core import BEAT_S, Drops, LocalPort, Pipeline, TapPort
 from trainrouterd.fastpath.reasons import MEANINGS
 from trainrouterd.feature import Ports
 from trainrouterd.system import device, interfaces
@@ -88,7 +89,13 @@ class Router:
             follow()
         reader = Reader(self._device.fd, partial(self._pipeline.poll, self._pipeline.local))
         context.cleanup.callback(reader.close)
+        context.run(self._keep_beating())
         return f"routing on {self._device.name} ({self._offloads()})"
+
+    async def _keep_beating(self) -> None:
+        while True:
+            self._pipeline.beat()
+            await asyncio.sleep(BEAT_S)
 
     def _examine(self) -> list[dict[str, str]]:
         process = self._process

@@ -24,6 +24,7 @@ WINDOW_BYTES: int
 UNLISTED_RANK: int
 REMOVED_RANK: int
 HELLO_PREFIX: bytes
+BEAT_S: float
 HELLO_DSCP: int
 INTER_CAR_OVERHEAD: int
 HANDSHAKE_PREFIX: bytes
@@ -90,6 +91,10 @@ class Drops:
 
 class Notes:
     handler: Callable[[int, bytes], None] | None
+
+class Pauses:
+    @property
+    def news(self) -> Notes: ...
 
 class Directory:
     radio_car: int
@@ -367,6 +372,8 @@ class Pipeline:
     @property
     def car_notes(self) -> Notes: ...
     @property
+    def pauses(self) -> Pauses: ...
+    @property
     def lending(self) -> Lending: ...
     @property
     def multicast(self) -> Multicast: ...
@@ -403,3 +410,4 @@ class Pipeline:
     def tick(self) -> None: ...
     def pace(self) -> None: ...
     def pace_cars(self) -> None: ...
+    def beat(self) -> None: ...

@@ -37,6 +37,7 @@ include "base/meter.pxi"
 include "base/ring.pxi"
 include "base/pacer.pxi"
 include "base/events.pxi"
+include "base/pauses.pxi"
 
 # IPv4 packets: reading, cutting, rewriting and joining them
 include "ip/packet.pxi"

@@ -11,6 +11,7 @@ cdef enum:
     LOCAL_BATCH = 64
     LOCAL_BATCH_BYTES = 1 << 18
     FRAME_ROOM = MAX_PACKET + 64
+    LOCAL_BACKLOG = 4096  # more packets than the kernel keeps for us
 
 
 @cython.final
@@ -23,6 +24,7 @@ cdef class Pipeline(Routing):
     cdef readonly Multicast multicast
     cdef readonly Notes car_notes
     cdef readonly Lending lending
+    cdef readonly Pauses pauses
 
     cdef PyObject* ports[MAX_PORTS]
     cdef uint32_t port_count
@@ -37,7 +39,7 @@ cdef class Pipeline(Routing):
         self.local = local
         self.tap = local if isinstance(local, TapPort) else None
         self.pacer, self.ranking, self.arrived = Pacer(), Ranking(), Recent()
-        self.pings, self.car_notes = PingAnswerer(), Notes()
+        self.pings, self.car_notes, self.pauses = PingAnswerer(), Notes(), Pauses()
         self.spare = <uint8_t*>allocate(MAX_PACKET, 1)
         self.inbox, self.events, self.errors = Inbox(), Events(), ErrorWriter(router)
         self.lending = Lending(self, self.inbox, router)
@@ -72,22 +74,28 @@ cdef class Pipeline(Routing):
         if not local and not isinstance(port, UdpPort):
             raise TypeError("that is not one of this pipeline's ports")
         with nogil:
-            self.now_ns = monotonic_ns()
+            self.begin_cycle()
             reads = self.read_local(<LocalPort>port) if local else self.read_socket(port, inter_car)
         self.end_cycle()
         return reads
 
     def pace(self):
         """Run one cycle for the pacer's descriptor: queues move on, and packets are resent."""
-        self.now_ns = monotonic_ns()
+        self.begin_cycle()
         self.pacer.woken()
         self.end_cycle()
 
     def pace_cars(self):
         """Likewise for `car_pacer`: a neighbour that is quiet is asked, or given up."""
-        self.now_ns = monotonic_ns()
+        self.begin_cycle()
         self.car_pacer.woken()
         self.end_cycle()
+
+    def beat(self):
+        """Call this every BEAT_S, and before saying anything that a pause would make untrue."""
+        if self.begin_cycle():
+            self.end_cycle()
+        self.pauses.ran_ns = self.now_ns
 
     def send_notes(self, uint32_t destination, carriage, list notes, list ways=None):
         """Run one cycle that sends notes to a router or a train."""
@@ -136,6 +144,19 @@ cdef class Pipeline(Routing):
                 while self.tap.give_up(host, &packet, self.now_ns):
                     self.refuse(&packet, NO_HOST)
         self.end_cycle()
+
+    cdef inline bint begin_cycle(self) noexcept nogil:
+        """Whether a pause has ended. The local port stamps nothing, so it is then emptied first."""
+        cdef uint32_t reads = 1, total = 0
+        self.now_ns = monotonic_ns()
+        if not self.pauses.has_just_ended(self.events, self.now_ns):
+            return False
+        self.waited_ns = self.pauses.length_ns
+        while reads and total < LOCAL_BACKLOG:
+            reads = self.read_local(self.local)
+            total += reads
+        self.waited_ns = 0
+        return True
 
     cdef void flush(self) noexcept nogil:
         cdef uint32_t index
@@ -221,6 +242,7 @@ cdef class Pipeline(Routing):
         cdef uint32_t size
         for index in range(reads):
             self.inbox.take(index, &received)
+            self.waited_ns = self.pauses.wait_of(received.stamp_ns, self.now_ns)
             forbid(received.data + received.length, RECEIVE_ROOM - received.length)
             while True:
                 size = min(received.segment_size, received.length)
@@ -233,6 +255,7 @@ cdef class Pipeline(Routing):
                 if not received.length:
                     break
             permit(self.inbox.buffers + index * RECEIVE_ROOM, RECEIVE_ROOM)
+        self.waited_ns = 0
         return reads
 
     # Opening, and checking the source
@@ -383,7 +406,9 @@ cdef class Pipeline(Routing):
         session.note_traffic(self.events)
         if self.ritp is None:
             return MISADDRESSED
-        reason = self.ritp.receive(session.link, text, length, &packet, &ours, self.now_ns)
+        reason = self.ritp.receive(
+            session.link, text, length, &packet, &ours, self.waited_ns, self.now_ns
+        )
         if ours:
             reason = self.from_ritp(&packet)
         self.deliver_ordered()

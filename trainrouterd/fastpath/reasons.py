@@ -36,7 +36,7 @@ MEANINGS = {
     "queue_full": "its priority's queue for a link was full",
     "waited_too_long": "its flow kept a queue standing, so its sender is told to slow down",
     "ack_superseded": "a later TCP acknowledgement in the queue said all that it did; normal",
-    "expired": "its lifetime, or 3 s, ended while it waited for a link",
+    "expired": "its lifetime, or 3 s, ended while it waited for a link or for this router",
     "unconfirmed": "it was resent until its lifetime ended, and may or may not have arrived",
     "key_exhausted": "the link's keys are used up and could not be renewed",
     "port_busy": "the kernel's send buffer was full",

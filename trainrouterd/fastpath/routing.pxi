@@ -10,6 +10,7 @@ cdef class Routing(Context):
     cdef ErrorWriter errors
     cdef PingAnswerer pings
     cdef int64_t now_ns
+    cdef int64_t waited_ns  # how long a pause of ours has kept what is being read
     cdef uint32_t exceeded_mtu  # of the port that last said TOO_BIG
 
     @cython.final
@@ -46,12 +47,14 @@ cdef class Routing(Context):
         cdef int32_t side = HERE if self.directory is None else self.directory.side_of_radio()
         if not is_unicast(destination_of(packet)):
             return NO_ROUTE
+        if self.waited_ns and self.has_outlived_its_class(packet):
+            return EXPIRED
         if side != HERE:
             return self.pass_on(side, packet, journey)
         if self.ritp is None:
             return NO_ROUTE
         self.exceeded_mtu = self.ritp.mtu
-        return self.ritp.send(packet, self.now_ns)
+        return self.ritp.send(packet, self.waited_ns, self.now_ns)
 
     @cython.final
     cdef Drop along_train(self, Packet* packet, const Journey* journey) noexcept nogil:
@@ -59,6 +62,8 @@ cdef class Routing(Context):
         cdef int32_t side = self.directory.side_toward(destination)
         if not self.directory.relative(destination) and journey.tag != self.directory.own_tag():
             return STALE_TOPOLOGY
+        if self.waited_ns and self.has_outlived_its_class(packet):
+            return EXPIRED
         if side == HERE:
             return self.deliver(packet) if self.directory.in_this_car(destination) else NO_CAR
         return self.pass_on(side, packet, journey)
@@ -74,6 +79,14 @@ cdef class Routing(Context):
             return self.low.send(packet, journey, self.now_ns)
         self.exceeded_mtu = self.high.mtu
         return self.high.send(packet, journey, self.now_ns)
+
+    @cython.final
+    cdef bint has_outlived_its_class(self, const Packet* packet) noexcept nogil:
+        cdef uint8_t traffic_class
+        if self.low.classifier is None:
+            return False
+        traffic_class = self.low.classifier.class_of(packet)
+        return 0 < self.low.classifier.treatments[traffic_class].lifetime_ns <= self.waited_ns
 
     @cython.final
     cdef Drop deliver(self, Packet* packet) noexcept nogil:

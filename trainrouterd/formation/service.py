@@ -126,6 +126,7 @@ class FormationService:
         return [cable for cable in self.cables if len(self._sides[cable.side]) > 1]
 
     def _send_hellos(self) -> None:
+        self._pipeline.beat()
         to, now = Endpoint.at(ALL_NODES, self._settings.port), monotonic()
         for side, datagram in self.discovery.hellos_due(now):
             for cable in self._sides[side]:

@@ -1,6 +1,7 @@
 """Which of a formation's cars with a certificate calls the ground. No I/O, and no clock.
 
 - A car that is connected leads. If two are, as when a cut is mended, the lower number stays.
+  A car that wakes from a pause is not connected until it has proved a link again.
 - While none is connected, the one that is calling goes on. It has all the formation's media, so
   another could do no better, and its messages and feeds stay where they are.
 - A car that is refused, or too old to borrow, does not count. Another then calls as well.

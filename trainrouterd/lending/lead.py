@@ -36,6 +36,12 @@ class Lead:
         self.train.on_radio = self._set_radio
         self.train.sees_a_lead = lambda: self._election.sees_a_lead(monotonic())
         self._set_radio(False)
+        pipeline.pauses.news.handler = lambda *_: self._wake_from_pause()
+
+    def _wake_from_pause(self) -> None:
+        """Another car may have taken over, and would give way if we still said "connected"."""
+        if len(self._formation.discovery.radios()) > 1:
+            self.train.prove_links()
 
     def _set_radio(self, connected: bool) -> None:
         self._formation.set_radio(Radio.CONNECTED if connected else Radio.FITTED)

@@ -22,11 +22,11 @@ cdef struct Allowed:
 
 
 cdef inline void treat(
-    Envelope* envelope, uint8_t traffic_class, const Treatment* treatment, int64_t now_ns
+    Envelope* envelope, uint8_t traffic_class, const Treatment* treatment, int64_t came_ns
 ) noexcept nogil:
     envelope.traffic_class = traffic_class
     envelope.wants_confirmation = treatment.resent
-    envelope.expires_ns = now_ns + treatment.lifetime_ns if treatment.lifetime_ns else 0
+    envelope.expires_ns = came_ns + treatment.lifetime_ns if treatment.lifetime_ns else 0
 
 
 cdef class Dispatcher:
@@ -65,16 +65,18 @@ cdef class Dispatcher:
     def tally(self, uint8_t traffic_class):
         return self.resender.tallies[traffic_class % MAX_CLASSES]
 
-    cdef inline Drop send(self, Packet* packet, int64_t now_ns) noexcept nogil:
+    cdef inline Drop send(self, Packet* packet, int64_t waited_ns, int64_t now_ns) noexcept nogil:
         """Send a packet on, using it up. If an ICMP error is due, it is still untouched."""
         cdef PyObject* tunnel = self.by_address.find(destination_of(packet))
         if tunnel == NULL or (<Tunnel>tunnel).destination == self.own_id:
             return NO_ROUTE
         if self.on_train and self.outward is None:
             return NO_MEDIUM
-        return self.send_through(<Tunnel>tunnel, packet, now_ns)
+        return self.send_through(<Tunnel>tunnel, packet, waited_ns, now_ns)
 
-    cdef Drop send_through(self, Tunnel tunnel, Packet* packet, int64_t now_ns) noexcept nogil:
+    cdef Drop send_through(
+        self, Tunnel tunnel, Packet* packet, int64_t waited_ns, int64_t now_ns
+    ) noexcept nogil:
         cdef uint8_t traffic_class = self.classifier.class_of(packet)
         cdef Treatment* treatment = &self.classifier.treatments[traffic_class]
         cdef PyObject* bond = tunnel.bond_for(treatment.policy)
@@ -91,7 +93,9 @@ cdef class Dispatcher:
         if self.on_train and not self.outward.covers(source_of(packet)):
             return OUT_OF_RANGE
         address(&envelope, self.own_id, tunnel.destination, policy, treatment.priority)
-        treat(&envelope, traffic_class, treatment, now_ns)
+        treat(&envelope, traffic_class, treatment, now_ns - waited_ns)
+        if has_expired(&envelope, now_ns):
+            return EXPIRED
         # Limits name a source as this router's LAN knows it, so they come before the rewrite.
         self.weigh(&envelope, packet, now_ns)
         envelope.is_bonded, envelope.is_movable = bond != NULL, policy != ALL_MEDIA

@@ -33,11 +33,12 @@ cdef class Ritp(Dispatcher):
     # Receiving
 
     cdef Drop receive(
-        self, Link link, uint8_t* text, uint32_t length, Packet* packet, bint* ours, int64_t now_ns
+        self, Link link, uint8_t* text, uint32_t length, Packet* packet, bint* ours,
+        int64_t waited_ns, int64_t now_ns,
     ) noexcept nogil:
         """Deal with an opened datagram. If it gives a packet for this router, set `ours`."""
         cdef Envelope envelope
-        cdef Drop reason = read_envelope(text, length, &envelope, packet, now_ns)
+        cdef Drop reason = read_envelope(text, length, &envelope, packet, now_ns - waited_ns)
         ours[0] = False
         if not (reason or envelope.is_note or envelope.confirms or link.current is None):
             link.current.port.show(INBOUND, packet)
@@ -45,6 +46,8 @@ cdef class Ritp(Dispatcher):
             reason = self.check_train(link, &envelope, packet, now_ns)
         if reason:
             return reason
+        if has_expired(&envelope, now_ns):
+            return EXPIRED
         if envelope.destination != self.own_id:
             return MISADDRESSED if self.on_train else self.relay(link, &envelope, packet, now_ns)
         if envelope.way:
@@ -80,7 +83,7 @@ cdef class Ritp(Dispatcher):
                 # It gets a new count of hops, and two ground routers' routes may disagree.
                 if tunnel != NULL and (<Tunnel>tunnel).service and age(packet):
                     return TTL_EXPIRED
-                return self.send(packet, now_ns)
+                return self.send(packet, 0, now_ns)
         ours[0] = reason == PASS
         return reason
 

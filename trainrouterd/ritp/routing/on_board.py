@@ -14,7 +14,7 @@ from time import monotonic
 from trainrouterd.config import models
 from trainrouterd.config.addressing import tag_of, train_id
 from trainrouterd.config.checks import BLOCK_PREFIXES
-from trainrouterd.fastpath.core import NARROW_MTU, Drop, Policy, Routes, Tunnel
+from trainrouterd.fastpath.core import NARROW_MTU, Drop, Policy, Routes, Session, Tunnel
 from trainrouterd.fastpath.tables import Way, span_of
 from trainrouterd.ritp.choice.holding import HoldingTable
 from trainrouterd.ritp.choice.home import Ground, choose_home
@@ -38,6 +38,7 @@ log = logging.getLogger(__name__)
 BY_ADDRESS = 0
 EVERY_ID = (0, 0xFFFFFFFF)
 WATCH_S = 0.1  # how often to look again while moving, or while spare copies are being sent
+PROOF_S = 0.01
 GRACE_S = 1.0  # with no link for this long, we tell the other cars so
 HISTORY_PAGE = 200  # small, so that reading old runs never holds packets up for long
 
@@ -56,6 +57,7 @@ class Train:
         self._announcer = Announcer(config.formation.name, node.incarnation, rescues=not plain)
         self.home: str | None = None
         self._connected_until = 0.0
+        self._unproven: dict[Session, int] = {}  # each with its count of datagrams sent
         self.connected = self.standing_by = False
         self.on_number: Callable[[Advert], None] = lambda advert: None
         self.on_radio: Callable[[bool], None] = lambda connected: None
@@ -157,6 +159,15 @@ class Train:
         self._node.ritp.own_id = train_id(self._announcer.part or formation)
         self._hang_up()
         self.on_new_name()
+
+    def prove_links(self) -> None:
+        """We are not connected until a link echoes something that is sent from now on."""
+        adjacencies = self.adjacencies().values()
+        self._unproven = {each.session: each.session.sent for each in adjacencies}
+        self._connected_until = 0
+        for adjacency in adjacencies:
+            adjacency.check()
+        self.review()
 
     def _hang_up(self) -> None:
         for peer in self.peers.values():
@@ -261,7 +272,7 @@ class Train:
         is_moving = any(place and place.speed_mps for place in places.values())
         if is_moving or any(pick.spare for pick in picks):
             self._alarm.set(now + WATCH_S)
-        self._tell_formation(any(adjacency.confirmed for adjacency in adjacencies.values()), now)
+        self._tell_formation([each.session for each in adjacencies.values() if each.confirmed], now)
 
     def _fit(self, adjacencies: dict[Key, Adjacency]) -> None:
         for adjacency in adjacencies.values():
@@ -275,9 +286,11 @@ class Train:
             )
         self._tunnel.is_narrow = bool(narrow)
 
-    def _tell_formation(self, has_link: bool, now: float) -> None:
-        if has_link:
-            self._connected_until = math.inf
+    def _tell_formation(self, confirmed: list[Session], now: float) -> None:
+        if any(session.echoed > self._unproven.get(session, -1) for session in confirmed):
+            self._connected_until, self._unproven = math.inf, {}
+        elif confirmed:
+            self._alarm.set(now + PROOF_S)
         elif self.connected:
             self._connected_until = min(self._connected_until, now + GRACE_S)
             self._alarm.set_once(self._connected_until)

@@ -127,6 +127,7 @@ def _places(config: Config) -> Faults:
         (("pool",), config.pool, ("ground",)),
         (("publishers",), config.publishers, ("ground",)),
         (("ritp", "lead"), config.ritp.lead is not None, ("car",)),
+        (("ritp", "between_trains"), "between_trains" in config.ritp.model_fields_set, fixed[:1]),
         *((("media", n, "lend"), medium.lend, ("car",)) for n, medium in config.media.items()),
         *((("media", n, "antenna"), m.antenna, ("car",)) for n, m in config.media.items()),
         (("hosts",), config.hosts, ("car",)),

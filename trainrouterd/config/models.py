@@ -137,6 +137,10 @@ class Ritp(Table):
     """
     serves: OneOrMore[Network] = []
     """The networks behind this router. Required at a wayside; on the ground, everything."""
+    between_trains: bool = True
+    """At a wayside: whether it passes packets [between trains](security.md#between-trains) while
+    it reaches no ground router
+    """
     report: bool = True
     """Whether it [reports to the ground](fleet.md#reports). Without that, it gets no certificate or
     revocation list over the air.

@@ -188,6 +188,14 @@ class Explainer:
         if not route["to"]:
             outcome.ports = ["local"]
         elif route["kind"] == "train":
+            if any(asked.source in block for block in network.trains.blocks.values()):
+                if ground := network.ground_between_trains():
+                    outcome.say("route", "it is from a train, so the ground's firewall decides")
+                elif not self.config.ritp.between_trains:
+                    raise DroppedError("between_trains")
+                if ground and self.config.role == "wayside":
+                    [by] = (row["by"][0] for row in network.describe() if row["to"] == ground)
+                    return self._choose(outcome, self._classify(asked, outcome), by)
             use, view = self._classify(asked, outcome), network.view(route["to"])
             firm = view.all_firm if view else {}
             exits = firm.get(use) or firm.get(UNBONDED.get(use, "rate"), ())
@@ -198,6 +206,7 @@ class Explainer:
             outcome.say("rewrite", "on board, the destination becomes the formation's own address")
         else:
             self._choose(outcome, self._classify(asked, outcome), route["by"][0])
+        return None
 
     def _classify(self, asked: Question, outcome: Outcome) -> Any:
         assert self.pipeline.ritp

@@ -47,6 +47,8 @@ cdef class Routing(Context):
         cdef int32_t side = HERE if self.directory is None else self.directory.side_of_radio()
         if not is_unicast(destination_of(packet)):
             return NO_ROUTE
+        if is_redirect(packet):  # as the kernel sends when it passes one train's packet to another
+            return STAYS_ON_LAN
         if self.waited_ns and self.has_outlived_its_class(packet):
             return EXPIRED
         if side != HERE:

@@ -9,7 +9,7 @@ from trainrouterd.ritp.link.wire import decode, encode
 FIRM = {use: (("ground", f"m{n}"),) for n, use in enumerate(USES.values())}
 SPARE = {"rate": (("w1", "wlan"),), "delay": (("w2", "wlan"),)}
 VIEW = View.of("a", FIRM, SPARE, rescues=True)
-ROUTER = Router(name="w1", is_ground=False, neighbours={}, serves=(), bonds=True)
+ROUTER = Router(name="w1", is_ground=False, neighbours={}, serves=(), bonds=True, filters=True)
 
 
 def test_a_view_keeps_new_uses_where_the_first_release_does_not_look():
@@ -19,9 +19,15 @@ def test_a_view_keeps_new_uses_where_the_first_release_does_not_look():
     assert set(view.spare) == {"rate"}
 
 
-@pytest.mark.parametrize("about", [VIEW, ROUTER])
-def test_a_copy_that_an_older_router_stripped_ranks_just_below_the_whole(about):
+@pytest.mark.parametrize(
+    ("about", "unknown"),
+    [
+        (VIEW, {"more_firm", "more_spare", "rescues"}),
+        (ROUTER, {"bonds", "filters"}),
+        (ROUTER, {"filters"}),
+    ],
+)
+def test_a_copy_that_an_older_router_stripped_ranks_just_below_the_whole(about, unknown):
     whole = Advert(serial=5, incarnation=1, about=about)
-    unknown = {"more_firm", "more_spare", "rescues", "bonds"}
     stripped = Advert.model_validate(whole.model_dump(exclude={"about": unknown}))
     assert stripped.rank < whole.rank < stripped.model_copy(update={"serial": 6}).rank

@@ -23,6 +23,7 @@ cpdef enum Drop:
     NO_NEIGHBOUR
     NO_MEDIUM
     NOT_LENT
+    BETWEEN_TRAINS
     STALE_TOPOLOGY
     WRONG_WAY
     HOP_LIMIT

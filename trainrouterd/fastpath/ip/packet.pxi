@@ -157,6 +157,10 @@ cdef inline void copy_packet(Packet* copy, uint8_t* room, const Packet* packet) 
     copy.ip = room
 
 
+cdef inline bint is_redirect(const Packet* packet) noexcept nogil:
+    return is_icmp_error(packet) and payload_of(packet)[ICMP_TYPE] == ICMP_REDIRECT
+
+
 cdef inline bint is_icmp_error(const Packet* packet) noexcept nogil:
     if protocol_of(packet) != ICMP or fragment_offset(packet):
         return False

@@ -4,12 +4,15 @@
 # - The first router checks a train's origin and source address. Relays trust each other.
 # - A relay never sends a packet back to the router that it came from, and makes no copies except
 #   toward a train, so they cannot multiply along a line.
+# - A ground router never relays a packet between two trains. Its kernel does, by its own rules.
 
 
 @cython.final
 cdef class Ritp(Dispatcher):
-    cdef Routes for_trains  # by address too, but every router prefers the same ground router
+    # By address too, but every router prefers the same ground router, which also has the blocks.
+    cdef Routes for_trains
     cdef int64_t grounds_changed_ns
+    cdef public bint joins_trains  # it relays packets from one train to another
     cdef readonly Origins origins
     cdef Reordering reordering
     cdef Events events
@@ -49,7 +52,12 @@ cdef class Ritp(Dispatcher):
         if has_expired(&envelope, now_ns):
             return EXPIRED
         if envelope.destination != self.own_id:
-            return MISADDRESSED if self.on_train else self.relay(link, &envelope, packet, now_ns)
+            if self.on_train:
+                return MISADDRESSED
+            if self.joins_trains or not self.is_between_trains(&envelope):
+                return self.relay(link, &envelope, packet, now_ns)
+            if not self.is_ground(self.own_id):
+                return BETWEEN_TRAINS
         if envelope.way:
             reason = self.reordering.note_way(&envelope, length, now_ns)
         if reason or envelope.confirms:
@@ -79,13 +87,30 @@ cdef class Ritp(Dispatcher):
             reason = rewrite(packet, self.inward)
         elif is_bonded:
             tunnel = self.by_address.find(destination_of(packet))
-            if tunnel == NULL or (<Tunnel>tunnel).destination != self.own_id:
+            if tunnel == NULL:
+                return NO_ROUTE
+            if (<Tunnel>tunnel).destination != self.own_id and not (<Tunnel>tunnel).to_train:
                 # It gets a new count of hops, and two ground routers' routes may disagree.
-                if tunnel != NULL and (<Tunnel>tunnel).service and age(packet):
+                if (<Tunnel>tunnel).service and age(packet):
                     return TTL_EXPIRED
                 return self.send(packet, 0, now_ns)
         ours[0] = reason == PASS
         return reason
+
+    cdef inline bint is_between_trains(self, const Envelope* envelope) noexcept nogil:
+        cdef PyObject* origin
+        cdef PyObject* destination
+        if envelope.is_note or envelope.confirms:
+            return False
+        destination = self.by_id.find(envelope.destination)
+        if destination == NULL or not (<Tunnel>destination).to_train:
+            return False
+        origin = self.by_id.find(envelope.origin)
+        return origin == NULL or (<Tunnel>origin).to_train
+
+    cdef inline bint is_ground(self, uint32_t router) noexcept nogil:
+        cdef PyObject* tunnel = self.by_id.find(router)
+        return tunnel != NULL and (<Tunnel>tunnel).service
 
     cdef inline Drop hear_confirmation(
         self, const Envelope* envelope, const Packet* body, int64_t now_ns
@@ -117,8 +142,7 @@ cdef class Ritp(Dispatcher):
         if not link.first <= source_of(packet) <= link.last:
             return SPOOFED_SOURCE
         if envelope.is_bonded:
-            tunnel = self.by_id.find(envelope.destination)
-            return PASS if tunnel != NULL and (<Tunnel>tunnel).service else NO_ROUTE
+            return PASS if self.is_ground(envelope.destination) else NO_ROUTE
         tunnel = self.for_trains.find(destination_of(packet))
         if tunnel == NULL:
             return NO_ROUTE

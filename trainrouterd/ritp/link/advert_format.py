@@ -34,6 +34,8 @@ class Router(Frozen):
     """The cost of the link to each."""
     serves: tuple[IPv4Network, ...]
     bonds: bool = False
+    filters: bool = False
+    """As a ground router, it gives its kernel what one train sends to another."""
 
     @property
     def owner(self) -> str:
@@ -146,9 +148,9 @@ class Advert(Frozen):
         return min(self.serial + 1, MAX_SERIAL)
 
     @property
-    def rank(self) -> tuple[int, int, bool]:
+    def rank(self) -> tuple[int, int, int]:
         """A whole copy outranks one from which an older router has left fields out."""
         about = self.about
-        is_whole = isinstance(about, Router) and about.bonds
-        is_whole |= isinstance(about, View) and bool(about.more_firm)
-        return self.serial, self.incarnation, is_whole
+        newer_fields = about.bonds + about.filters if isinstance(about, Router) else 0
+        newer_fields += isinstance(about, View) and bool(about.more_firm)
+        return self.serial, self.incarnation, newer_fields

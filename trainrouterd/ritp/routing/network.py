@@ -4,10 +4,11 @@ import logging
 from collections.abc import Callable
 from ipaddress import IPv4Network
 from time import monotonic
+from typing import Any
 
 from trainrouterd.config.addressing import tag_of, train_id
 from trainrouterd.fastpath.core import Drop, Policy, Routes, Tunnel
-from trainrouterd.fastpath.tables import Way, span_of
+from trainrouterd.fastpath.tables import Span, Way, span_of
 from trainrouterd.ritp.choice.holding import HoldingTable
 from trainrouterd.ritp.choice.recorder import Recorder
 from trainrouterd.ritp.choice.selection import BONDS
@@ -67,6 +68,7 @@ class Network:
         self._bondable: set[str] = set()  # routers whose paths pass no older one
         self.grounds: list[str] = []  # those in reach, the nearest first
         self._reach = Author(node.incarnation)
+        node.ritp.joins_trains = node.config.role == "wayside" and node.config.ritp.between_trains
         self._new_blocks = Alarm(self._set_routes)
         self.trains = Trains(node, self._first_hop)
         self.on_fact: Callable[[Advert], None] = lambda advert: None
@@ -223,6 +225,7 @@ class Network:
             neighbours={name: each.cost for name, each in self._neighbours.items() if each.cost},
             serves=tuple(config.ritp.serves or [EVERYWHERE]),
             bonds=True,
+            filters=True,
         )
         if advert := self._author.say(about, now):
             self.introduce(advert)
@@ -332,7 +335,7 @@ class Network:
         nearest = sorted(routers, key=lambda name: (name not in reached, reached.get(name), name))
         blocks = [(span_of(network), tunnel) for network, tunnel in trains.routes()]
 
-        def by_address(order: list[str]) -> Routes:
+        def by_address(order: list[str], blocks: list[tuple[Span, Tunnel]]) -> Routes:
             served = [(span_of(n), self._to_router[r]) for r in order for n in routers[r].serves]
             return Routes(blocks + served)
 
@@ -342,8 +345,10 @@ class Network:
         ids = {train_id(name): tunnel for name, tunnel in trains.tunnels.items()}
         ids |= {tag_of(name): tunnel for name, tunnel in self._to_router.items()}
         by_id = [((number, number), tunnel) for number, tunnel in ids.items()]
+        hub = self.ground_between_trains()
+        for_trains = [(span, self._to_router[hub]) for span, _ in blocks] if hub else blocks
         self._node.ritp.set_routes(
-            by_address(nearest), Routes(by_id), None if agreed == nearest else by_address(agreed)
+            by_address(nearest, blocks), Routes(by_id), by_address(agreed, for_trains)
         )
         while trains.new_blocks:
             self._aim_at_train(trains.new_blocks.pop())
@@ -381,6 +386,17 @@ class Network:
         own = [each for each in self._adjacencies_of(formation) if each.confirmed]
         return self.trains.ways(own, exits, Policy.BEST_RATE)
 
+    def ground_between_trains(self) -> str | None:
+        """Where one train's packets for another go, unless the train names a home.
+
+        An older ground router relays them itself. If we sent it a second copy for its kernel, the
+        other train would not know the two for the same packet.
+        """
+        is_direct = not all(self._routers[name].filters for name in self.grounds)
+        return (
+            None if is_direct and self._node.ritp.joins_trains else min(self.grounds, default=None)
+        )
+
     def reaches(self, router: str) -> bool:
         return router in self._paths
 
@@ -395,8 +411,8 @@ class Network:
         name = next(iter(self.grounds), None)
         return name, self._paths[name].first_hop if name else None
 
-    def describe(self) -> list[dict[str, object]]:
-        rows: list[dict[str, object]] = [
+    def describe(self) -> list[dict[str, Any]]:
+        rows: list[dict[str, Any]] = [
             {
                 "to": name,
                 "kind": "ground" if router.is_ground else "wayside",

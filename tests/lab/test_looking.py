@@ -8,10 +8,10 @@ from itertools import islice
 import pytest
 
 from netlab import scenario
-from netlab.namespaces import daemon_folder, run
+from netlab.namespaces import daemon_folder, run, wait_for
 from netlab.traffic.flows import GENERAL, OFFICE, Stream
 from netlab.wiring.configs import merged
-from tests.lab.helpers import attempt, checked_lab, drops, links
+from tests.lab.helpers import attempt, checked_lab, drops, links, restart
 from tests.packets import CHECKOUT
 from trainrouterd.api import metrics
 
@@ -126,3 +126,24 @@ def test_watch_prints_again(lab):
         first, second = (json.loads(line)["uptime_s"] for line in islice(watch.stdout, 0, 3, 2))
         watch.terminate()
     assert second > first
+
+
+def test_a_link_that_the_ground_has_forgotten_stays_in_its_metrics(start):
+    lab = start("two-radios", config={"ground": {"http": {}}})
+    restart(lab, "ground", patch="import trainrouterd.ritp.link.peer as p; p.FORGET_AFTER_S = 3")
+
+    def metric(name):
+        text = lab.run("ground", "curl", "--fail", "http://127.0.0.1:4783/metrics")
+        return float(
+            text.split(f'\ntrainrouterd_link_{name}{{medium="lte",peer="a1"}}')[1].split()[0]
+        )
+
+    wait_for(lambda: metric("up"), "the link")
+    sent = metric("sent_bytes_total")
+    lab.link("lte", cut="both")
+    wait_for(lambda: "lte" not in links(lab, "ground"), "the link to be forgotten")
+    assert metric("up") == 0 and metric("sent_bytes_total") >= sent > 0
+    sent = metric("sent_bytes_total")
+    lab.link("lte", restore=True)
+    wait_for(lambda: metric("up"), "the link's return")
+    assert metric("sent_bytes_total") > sent

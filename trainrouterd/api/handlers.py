@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 @dataclass
 class Handlers:
     topics: dict[str, Callable[[], object]] = field(default_factory=dict)
+    measures: dict[str, Callable[[], object]] = field(default_factory=dict)
+    """What metrics take in place of a topic."""
     queries: dict[str, Callable[[dict[str, Any]], Awaitable[object]]] = field(default_factory=dict)
     """Topics that read the disk, and take options from the request."""
     subscriptions: dict[str, Subscription] = field(default_factory=dict)

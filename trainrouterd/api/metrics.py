@@ -29,7 +29,7 @@ class Group(NamedTuple):
 
 
 def _scaled(field: str, factor: float) -> Callable[[Row], float | None]:
-    return lambda row: None if row[field] is None else row[field] * factor
+    return lambda row: None if row.get(field) is None else row[field] * factor
 
 
 def _by_cable(train: Row) -> Iterable[Row]:
@@ -45,12 +45,6 @@ def _by_sensor(limits: list[Row]) -> Iterable[Row]:
         total = sums.setdefault(tuple(labels.values()), labels | {"passed": 0, "dropped": 0})
         total |= {key: total[key] + row[key] for key in ("passed", "dropped")}
     return sums.values()
-
-
-def _by_link(links: list[Row]) -> Iterable[Row]:
-    """A router that has not answered has no name yet. Of two links by one name, one is shown."""
-    named = (row | {"peer": row["peer"] or row["endpoint"]} for row in links)
-    return {(row["peer"], row["medium"]): row for row in named}.values()
 
 
 GROUPS = (
@@ -70,18 +64,18 @@ GROUPS = (
         ("lent_received_bytes_total", "IP bytes received for it", "bytes_received"),
     ]),
     Group("links", ("peer", "medium"), [
-        ("link_up", "0 if it is down", lambda row: row["state"] in ("up", "returning", "stalled")),
+        ("link_up", "1 while it carries packets", lambda row: row["state"] in ("up", "returning")),
         ("link_round_trip_seconds", "Smoothed", _scaled("round_trip_ms", 1e-3)),
         ("link_queued_seconds", "In the medium's queues", _scaled("queued_ms", 1e-3)),
         ("link_rate_out_bytes_per_second", "As measured", _scaled("rate_out_bps", 1 / 8)),
         ("link_rate_in_bytes_per_second", "As measured", _scaled("rate_in_bps", 1 / 8)),
-        ("link_loss_out_ratio", "As measured", "loss_out"),
-        ("link_loss_in_ratio", "As measured", "loss_in"),
+        ("link_loss_out_ratio", "As measured", _scaled("loss_out", 1)),
+        ("link_loss_in_ratio", "As measured", _scaled("loss_in", 1)),
         ("link_sent_packets_total", "Packets and notes", "packets_sent"),
         ("link_received_packets_total", "Packets and notes", "packets_received"),
         ("link_sent_bytes_total", "UDP payload, probes included", "bytes_sent"),
         ("link_received_bytes_total", "UDP payload, probes included", "bytes_received"),
-    ], _by_link),
+    ]),
     Group("quotas", ("medium",), [
         ("quota_bytes", "For each period", "quota_bytes"),
         ("quota_used_bytes", "IP bytes both ways, in this period", "used_bytes"),
@@ -134,8 +128,9 @@ GROUPS = (
 
 class Snapshot(Collector):
     def __init__(self, api: Handlers) -> None:
-        topics = {group.topic for group in GROUPS} & api.topics.keys()
-        self._results = {topic: api.topics[topic]() for topic in topics}
+        sources = api.topics | api.measures
+        topics = {group.topic for group in GROUPS} & sources.keys()
+        self._results = {topic: sources[topic]() for topic in topics}
         self._results["stores"] = database.describe()
 
     def collect(self) -> Iterator[Metric]:

@@ -169,6 +169,9 @@ class RitpService:
             row["chosen_for"] = [use for use in row["chosen_for"] if use not in unused]
         return sorted(rows, key=lambda row: (row["medium"], row["peer"] or ""))
 
+    def link_totals(self) -> list[dict[str, Any]]:
+        return self._node.totals.beside(self.links())
+
     def spent_quotas(self) -> dict[str, int]:
         """The media that are past theirs, each with the worst priority that it carries."""
         worst = {medium.name: medium.access.worst_priority for medium in self._callers()}
@@ -204,6 +207,7 @@ def start(
     ports.sockets += ritp.sockets.values()
     ports.interface_hooks += ritp.interface_hooks
     api.topics |= {"links": ritp.links, "classes": ritp.classes}
+    api.measures["links"] = ritp.link_totals
     api.queries["media"] = table.describe
     if isinstance(ritp.control, Train):
         context.run(ritp.control.recall_runs())

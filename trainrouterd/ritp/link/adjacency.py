@@ -18,6 +18,7 @@ from trainrouterd.ritp.link.advert_format import Advert
 from trainrouterd.ritp.link.candidate import Candidate, Key
 from trainrouterd.ritp.link.liveness import BUSY_INTERVAL_S
 from trainrouterd.ritp.link.monitor import Monitor
+from trainrouterd.ritp.link.totals import TOTALS
 from trainrouterd.ritp.link.wire import Ability, Fragmented, FullSize, Message
 from trainrouterd.system.alarm import Alarm
 
@@ -27,7 +28,6 @@ REVIEW_S = 0.5  # how often figures that merely drift are looked at
 MEASURED_SHARE = 0.85
 MIN_SHAPE_BPS = 100_000
 WORST_PRIORITY = 7
-TOTALS = ("packets_sent", "packets_received", "bytes_sent", "bytes_received")
 
 NewSession = Callable[[Link], Session]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from trainrouterd.config.models import Config
 from trainrouterd.fastpath.core import Pipeline, Ritp
+from trainrouterd.ritp.link.totals import LinkTotals
 from trainrouterd.trust.handshake import Party
 
 
@@ -16,6 +17,7 @@ class Node:
     party: Party
     incarnation: int = field(default_factory=lambda: secrets.randbits(32))
     """Tells the others that we have restarted."""
+    totals: LinkTotals = field(default_factory=LinkTotals)
 
     @property
     def epoch(self) -> int:

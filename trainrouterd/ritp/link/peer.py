@@ -8,10 +8,11 @@ from typing import Protocol
 
 from trainrouterd.config.addressing import tag_of, train_id
 from trainrouterd.config.models import MAX_MEDIA
-from trainrouterd.fastpath.core import Link, Pipeline, Session
+from trainrouterd.fastpath.core import Link, Session
 from trainrouterd.fastpath.tables import span_of
 from trainrouterd.ritp.link.adjacency import Adjacency, NewSession, Terms
 from trainrouterd.ritp.link.advert_format import Advert
+from trainrouterd.ritp.link.node import Node
 from trainrouterd.ritp.link.wire import LeadError
 from trainrouterd.trust.certificates import Holder
 from trainrouterd.trust.handshake import RefusedError
@@ -34,13 +35,13 @@ class Peer:
 
     def __init__(
         self,
-        pipeline: Pipeline,
+        node: Node,
         control: Control,
         holder: Holder,
         block: IPv4Network | None = None,
         train: str | None = None,
     ) -> None:
-        self._pipeline, self._control = pipeline, control
+        self._pipeline, self._totals, self._control = node.pipeline, node.totals, control
         self.holder, self.block, self.train = holder, block, train
         self.incarnation: int | None = None
         self.reach: Advert | None = None
@@ -97,15 +98,19 @@ class Peer:
 
     def close(self) -> None:
         while self.adjacencies:
-            self.adjacencies.popitem()[1].close()
+            self._end(self.adjacencies.popitem()[1])
         self.review()
 
     def drop(self, adjacency: Adjacency) -> None:
         self.adjacencies = {
             slot: each for slot, each in self.adjacencies.items() if each is not adjacency
         }
-        adjacency.close()
+        self._end(adjacency)
         self.review()
+
+    def _end(self, adjacency: Adjacency) -> None:
+        self._totals.note_end(adjacency.describe())
+        adjacency.close()
 
     def hear(self, adjacency: Adjacency, advert: Advert) -> None:
         self._control.hear(self, adjacency, advert)
@@ -115,7 +120,7 @@ class Peer:
         for slot, adjacency in list(self.adjacencies.items()):
             quiet_since = max(adjacency.monitor.liveness.changed_at, adjacency.keyed_at)
             if not adjacency.confirmed and now > quiet_since + FORGET_AFTER_S:
-                self.adjacencies.pop(slot).close()
+                self._end(self.adjacencies.pop(slot))
         up = {each for each in self.adjacencies.values() if not each.monitor.liveness.is_down}
         for adjacency in up ^ self._up:
             log.info("%s is %s", adjacency.terms.key, "up" if adjacency in up else "down")

@@ -115,11 +115,11 @@ class Network:
 
     def _train(self, name: str, holder: Holder, block: IPv4Network) -> Peer:
         if name not in self._adjacent_trains:
-            self._adjacent_trains[name] = Peer(self._node.pipeline, self, holder, block, name)
+            self._adjacent_trains[name] = Peer(self._node, self, holder, block, name)
         return self._adjacent_trains[name]
 
     def peer_for(self, holder: Holder, block: IPv4Network | None = None) -> Peer:
-        pipeline, formation = self._node.pipeline, holder.formation
+        formation = holder.formation
         if holder.role == "car" and formation:
             if formation not in self.trains.blocks:
                 self.grant(formation)
@@ -133,7 +133,7 @@ class Network:
         ):
             raise RefusedError(f"{holder} is no car of a formation, nor another router")
         if holder.name not in self._neighbours:
-            self._neighbours[holder.name] = Neighbour(Peer(pipeline, self, holder))
+            self._neighbours[holder.name] = Neighbour(Peer(self._node, self, holder))
         return self._neighbours[holder.name].peer
 
     def _ask_for_lease(self, formation: str) -> None:

@@ -110,7 +110,7 @@ class Train:
             self.block = block
             self._node.ritp.set_block(*translations(plan, block))
         if holder.name not in self.peers:
-            self.peers[holder.name] = Peer(self._node.pipeline, self, holder)
+            self.peers[holder.name] = Peer(self._node, self, holder)
         return self.peers[holder.name]
 
     def is_near(self, router: str | None, medium: str) -> bool:

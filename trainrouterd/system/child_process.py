@@ -2,16 +2,20 @@
 
 import asyncio
 import fcntl
+import logging
 import os
 import pickle
 import subprocess
 import traceback
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import partial
+from functools import cache, partial
 
 from trainrouterd.errors import SettingError, UserError
+from trainrouterd.system import sandbox
 from trainrouterd.system.readers import Reader
+
+log = logging.getLogger(__name__)
 
 OUTPUT_BYTES = 1 << 20
 
@@ -37,16 +41,28 @@ def in_a_child(job: Callable[[], None]) -> None:
         raise SettingError(*pickle.loads(report))
 
 
+@cache
+def _warn_of_shortfalls(program: str) -> None:
+    for shortfall in sandbox.shortfalls():
+        log.warning("%s is not fully confined: %s", program, shortfall)
+
+
 class Piped:
-    """A running program. `take` and `hear` get its stdout and stderr, and b"" at the end of each.
+    """A program in a sandbox. `take` and `hear` get its stdout and stderr, and b"" at each's end.
 
     uvloop would start it with a fork, which holds packets up while our memory map is copied.
     """
 
     def __init__(
-        self, command: list[str], take: Callable[[bytes], None], hear: Callable[[bytes], None]
+        self,
+        command: list[str],
+        take: Callable[[bytes], None],
+        hear: Callable[[bytes], None],
+        *,
+        network: bool = False,
     ) -> None:
-        pipe = subprocess.PIPE
+        _warn_of_shortfalls(command[0])
+        pipe, command = subprocess.PIPE, sandbox.wrapped(command, network=network)
         self._process = process = subprocess.Popen(command, 0, stdin=pipe, stdout=pipe, stderr=pipe)
         assert process.stdin and process.stdout and process.stderr
         self._input, self._loop = process.stdin, asyncio.get_running_loop()

@@ -124,7 +124,7 @@ class Camera:
         """Why it ended, or None if it is to begin again at once in another format."""
         session = _Session(self._format, self._take, self._report)
         command = f"{INPUT} {OUTPUTS[self._format]}".split()
-        with closing(Piped(command, session.take, session.hear)) as ffmpeg:
+        with closing(Piped(command, session.take, session.hear, network=True)) as ffmpeg:
             escaped = url.replace("'", r"'\''")
             options = "".join(f"option {key} {value}\n" for key, value in OPTIONS.items())
             ffmpeg.write(f"ffconcat version 1.0\nfile '{escaped}'\n{options}".encode())

@@ -3,9 +3,10 @@
 import pytest
 
 from trainrouterd.config import snapshots
+from trainrouterd.config.loader import load
 from trainrouterd.config.textfile import read_bytes
 from trainrouterd.daemon import trial as module
-from trainrouterd.daemon.trial import Trial
+from trainrouterd.daemon.trial import InForce, Trial
 from trainrouterd.errors import UserError
 
 GOOD, BAD = b'state_dir = "state"\n', b'state_dir = "state"\nname = "wrong"\n'
@@ -35,7 +36,7 @@ def box(tmp_path, monkeypatch):
     monkeypatch.setattr(module, "_boot", lambda: box.boot)
     monkeypatch.setattr(module, "monotonic", lambda: box.now)
     good, bad = box.written(GOOD), box.written(BAD)
-    box.start().begin(good, bad, 300)
+    box.start().begin(InForce(good), bad, 300)
     return box
 
 
@@ -72,5 +73,31 @@ def test_the_record_is_private_and_a_damaged_one_is_left_alone(box, caplog):
 def test_a_trial_needs_a_disk(box):
     box.written(b'state_dir = "a1.toml/state"')
     with pytest.raises(UserError, match="cannot write"):
-        (trial := box.start()).begin({}, {}, 300)
+        (trial := box.start()).begin(InForce({}), {}, 300)
     assert trial.due is None
+
+
+CAR = """
+state_dir = "state"
+name = "a1"
+role = "car"
+formation = {{ name = "a", car = {car} }}
+hosts.{host} = "10.64.1.10"
+"""
+
+
+@pytest.mark.parametrize(("car", "host"), [(2, "second"), (2, "third"), (1, "first")])
+def test_the_way_back_has_what_was_reloaded_but_not_what_waited_for_a_restart(box, car, host):
+    """The trial is of the same file, of another, or of the one that the daemon started with."""
+    box.start().end()
+    in_force = InForce(box.written(CAR.format(car=1, host="first").encode()))
+    for name in ("between", "second"):
+        taken = box.written(CAR.format(car=2, host=name).encode())
+        in_force = in_force.after(taken, is_whole=False)
+    box.start().begin(in_force, box.written(CAR.format(car=car, host=host).encode()), 300)
+    box.now = 999
+    for trial in (box.start(), box.start()):
+        with snapshots.taking(trial.last_good):
+            config = trial.without_untried(load(box.path)[0])
+        assert (config.formation.car, list(config.hosts)) == (1, ["second"])
+        assert trial.undone == [str(box.path)]

@@ -66,7 +66,8 @@ def test_confirmed_settings_stay_and_are_the_next_to_go_back_to(lab):
 
 
 def test_keys_that_need_a_restart_are_undone_by_one(lab):
-    lab.configure("a1", media={"lte": {"interface": "wwan9"}})
+    """The plain reload puts the class in force, but not the interface."""
+    lab.reload("a1", media={"lte": {"interface": "wwan9"}}, classes={"video": {"dscp": 34}})
     assert "Needs a restart" in control(lab, "reload --confirm-within 1h")
     restart(lab)
     assert "wwan9" in links(lab, "a1")["lte"]["problem"]
@@ -74,6 +75,7 @@ def test_keys_that_need_a_restart_are_undone_by_one(lab):
     control(lab, "reload --confirm-within 1s")
     wait_for(lambda: pings(lab, "office", GENERAL), "the train to be back")
     assert (lab.show("a1", "about")["undone"] != [], lab.pid("a1", "a1")) == (True, pid)
+    assert "video" in [row["name"] for row in lab.show("a1", "classes")]
 
 
 def test_settings_that_cannot_start_are_undone_at_once(lab):

@@ -15,7 +15,7 @@ from trainrouterd.config.loader import load
 from trainrouterd.config.models import Config
 from trainrouterd.config.snapshots import Snapshot
 from trainrouterd.daemon.named_files import RENEWABLE, NamedFiles, read_files
-from trainrouterd.daemon.trial import Trial
+from trainrouterd.daemon.trial import InForce, Trial
 from trainrouterd.errors import SettingError, UserError
 from trainrouterd.feature import Context
 from trainrouterd.system import systemd
@@ -44,7 +44,8 @@ class Reloader:
         self, context: Context, path: Path, files: NamedFiles, in_force: Snapshot, trial: Trial
     ) -> None:
         self._config, self._hooks = context.config, context.reload_hooks
-        self._path, self._files, self._in_force, self._trial = path, files, in_force, trial
+        self._path, self._files, self._trial = path, files, trial
+        self._in_force = trial.gone_back_to or InForce(in_force)
         self._reloading, self.hung_up = asyncio.Lock(), asyncio.Event()
         self._trial_changed = asyncio.Event()
         self._refusal: str | None = None
@@ -145,13 +146,15 @@ class Reloader:
             applied = self._apply(await asyncio.to_thread(self._read, self._trial.last_good))
         except UserError:
             return False
-        self._refusal = None
+        self._refusal, self._in_force = None, self._trial.gone_back_to or self._in_force
         log.info("undone: %s", "; ".join(applied + self._needs_restart) or "nothing had changed")
         return not self._needs_restart
 
     def _read(self, instead_of_disk: Snapshot | None = None) -> Read:
         with snapshots.taking(instead_of_disk) as snapshot:
             config, layers = load(self._path)
+            if instead_of_disk:
+                config = self._trial.without_untried(config)
             changes = compare(self._config, config)
             if faults := list(check(changes.config)):
                 until = f"That is so until a restart, for {'; '.join(changes.needs_restart)}"
@@ -176,7 +179,8 @@ class Reloader:
         except SettingError as fault:
             self._set(undo)
             raise layers.error([fault]) from None
-        self._needs_restart, self._in_force = changes.needs_restart, self._in_force | snapshot
+        self._needs_restart = changes.needs_restart
+        self._in_force = self._in_force.after(snapshot, is_whole=not changes.needs_restart)
         return changes.applied + [RENEWALS[name] for name in renewed]
 
     def _set(self, steps: list[Step]) -> None:

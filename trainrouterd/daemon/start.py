@@ -34,7 +34,7 @@ def _serve(path: Path, trial: Trial) -> bool:
     """Returns whether the daemon is to start afresh."""
     with ExitStack() as running:
         with snapshots.taking(trial.last_good if trial.due is None else None) as in_force:
-            config = running.enter_context(loaded(path))
+            config = trial.without_untried(running.enter_context(loaded(path)))
             process = Process(config, path, read_files(config), in_force, trial)
 
         async def start_node() -> str:

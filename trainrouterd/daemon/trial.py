@@ -5,6 +5,7 @@
   a reboot starts the time again. A second reboot ends the trial.
 - The daemon cannot change the operator's files. So once it has gone back, it keeps to its own
   copies for as long as those files stay as they are.
+- Good means that it has run. A key that was reloaded, but waits for a restart, has not.
 """
 
 import logging
@@ -13,11 +14,14 @@ from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 from time import monotonic
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict
 
+from trainrouterd.config import snapshots
+from trainrouterd.config.changes import compare
 from trainrouterd.config.layers import Layers
+from trainrouterd.config.loader import load
 from trainrouterd.config.models import Config
 from trainrouterd.config.snapshots import Snapshot
 from trainrouterd.errors import UserError
@@ -28,11 +32,23 @@ log = logging.getLogger(__name__)
 FILE_NAME = "trial.json"
 
 
+class InForce(NamedTuple):
+    """The files that the running settings came from."""
+
+    latest: Snapshot
+    last_whole: Snapshot | None = None
+    """If keys in `latest` wait for a restart: the files that have those keys' running values."""
+
+    def after(self, taken: Snapshot, *, is_whole: bool) -> "InForce":
+        return InForce(self.latest | taken, None if is_whole else self.last_whole or self.latest)
+
+
 class Record(BaseModel):
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", defer_build=True)
 
     version: Literal[1] = 1
     last_good: Snapshot
+    last_whole: Snapshot | None = None
     tried: list[Path]
     period_s: float
     boot: str
@@ -57,6 +73,20 @@ class Trial:
     @property
     def last_good(self) -> Snapshot | None:
         return self._record.last_good if self._record else None
+
+    @property
+    def gone_back_to(self) -> InForce | None:
+        record = self._record
+        if not record or record.undone is None:
+            return None
+        return InForce(record.last_good, record.last_whole)
+
+    def without_untried(self, config: Config) -> Config:
+        """Once we have gone back: the settings from the last good files, as they had run."""
+        if not (good := self.gone_back_to) or not good.last_whole:
+            return config
+        with snapshots.taking(good.last_whole):
+            return compare(load(self._config_path)[0], config).config
 
     @property
     def undone(self) -> list[str]:
@@ -94,11 +124,20 @@ class Trial:
             except UserError as error:
                 self.undo(str(error))
 
-    def begin(self, in_force: Snapshot, tried: Snapshot, period_s: float) -> Record | None:
+    def begin(self, in_force: InForce, tried: Snapshot, period_s: float) -> Record | None:
         """A trial within a trial goes back to the same settings. Returns what `restore` takes."""
         before, due = self._record, monotonic() + period_s
-        good = self.last_good or in_force
-        self._save(Record(last_good=good, tried=[*tried], period_s=period_s, boot=_boot(), due=due))
+        good, whole = (before.last_good, before.last_whole) if before else in_force
+        self._save(
+            Record(
+                last_good=good,
+                last_whole=whole,
+                tried=[*tried],
+                period_s=period_s,
+                boot=_boot(),
+                due=due,
+            )
+        )
         return before
 
     def restore(self, before: Record | None) -> None:
@@ -110,10 +149,13 @@ class Trial:
     def undo(self, why: str) -> None:
         assert self._record
         log.warning("going back to the last good settings: %s", why)
-        good = {
-            p: sha256(zlib.decompress(z)).hexdigest() for p, z in self._record.last_good.items()
+        latest, whole = self._record.last_good, self._record.last_whole
+        good = {  # a file with a key that never ran differs from what we run, whatever it holds
+            path: sha256(zlib.decompress(data)).hexdigest()
+            for path, data in latest.items()
+            if not whole or whole.get(path) == data
         }
-        now = {path: _hash_of(path) for path in {*good, *self._record.tried}}
+        now = {path: _hash_of(path) for path in {*latest, *self._record.tried}}
         self._record.undone = {path: each for path, each in now.items() if each != good.get(path)}
         with suppress(UserError):  # the record on disk is overdue, which says the same
             self._save(self._record)

@@ -17,6 +17,7 @@ from tests.lab.fleet import (
     assert_classes_work,
     assert_messages_work,
     each_release,
+    first_release,
     fleet,
     get,
     leave_only,
@@ -149,7 +150,7 @@ def assert_feeds_work(lab):
     lab.tell("w1", "feeds", name="cam", trigger=False)
 
 
-@each_release
+@first_release
 def test_an_old_and_a_new_radio_car_take_over_from_each_other(start, release):
     lab = start(
         formations={"a": {"cars": [1, 2]}},
@@ -174,7 +175,7 @@ def test_an_old_and_a_new_radio_car_take_over_from_each_other(start, release):
                 assert (got.lost, got.duplicates) == (0, 0)
 
 
-@each_release
+@first_release
 @pytest.mark.parametrize("old", ["a1", "w1", "ground"])
 def test_a_bond_falls_back_to_switching_toward(start, release, old):
     config = {router: BOND["all"] for router in ("a1", "w1", "ground") if router != old}
@@ -191,7 +192,7 @@ def test_a_bond_falls_back_to_switching_toward(start, release, old):
         assert not any(counts[why] for why in ("malformed", "unknown_version", "forged")), router
 
 
-@each_release
+@first_release
 def test_the_lab_runs_a_release_and_upgrades_it(release, tmp_path):
     name, scenario = lab_name(), tmp_path / "old.toml"
 

@@ -28,6 +28,11 @@ def test_it_builds_satisfies_lintian_and_routes(tmp_path):
     run(["dpkg-deb", "--extract", package, str(root := tmp_path / "root")])
     assert [path for path in BRINGS.split() if not (root / path).is_file()] == []
     assert "ExecStart=/usr/bin/trainrouterd " in (root / BRINGS.split()[0]).read_text()
+    for command in ("position check config/line.geojson", "battery config/plans/twelite.toml"):
+        *words, file = command.split()  # with Debian's own matplotlib
+        plot = tmp_path / f"{words[0]}.png"
+        run([f"{root}/usr/bin/trainrouterctl", *words, str(CHECKOUT / file), "--plot", str(plot)])
+        assert plot.read_bytes().startswith(b"\x89PNG")
     lab = Lab(lab_name())
     try:
         done = lab_command(lab.name, "up", "two-radios", TRAINROUTERD_BIN=f"{root}/usr/bin")

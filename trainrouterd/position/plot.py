@@ -49,5 +49,5 @@ def draw(drawing: Drawing, line: Line | None) -> Figure:
     axes.set_aspect(1 / max(0.01, math.cos(math.radians(latitude))), adjustable="datalim")
     axes.set(xlabel="Longitude", ylabel="Latitude")
     axes.ticklabel_format(useOffset=False)
-    figure.legend(loc="outside lower center", ncols=6)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.06), ncols=6)
     return figure

@@ -261,7 +261,7 @@ class Database:
 
     def _connect(self, options: str, *pragmas: str) -> sqlite3.Connection:
         uri = f"{self.path.absolute().as_uri()}?{options}"
-        connection = sqlite3.connect(uri, LOCKED_S, uri=True, check_same_thread=False)
+        connection = sqlite3.connect(uri, timeout=LOCKED_S, uri=True, check_same_thread=False)
         try:
             for pragma in (*pragmas, f"cache_size = -{CACHE_KIB}"):
                 connection.execute(f"PRAGMA {pragma}")

@@ -4,8 +4,8 @@ import fcntl
 import logging
 import socket
 import struct
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +16,9 @@ log = logging.getLogger(__name__)
 
 SIOCGIFFLAGS = 0x8913
 SIOCGIFMTU = 0x8921
+SIOCGIFINDEX = 0x8933
 IFF_RUNNING = 0x40
+IFNAMSIZ = 16
 LINKS_AND_ADDRESSES = 0x001 | 0x010 | 0x100  # RTMGRP_LINK, _IPV4_IFADDR, _IPV6_IFADDR
 RTM_GETADDR = 22
 IFA_ADDRESS, IFA_LOCAL = 1, 2
@@ -24,7 +26,9 @@ IFA_F_PERMANENT = 0x80
 
 _ADDRESS = struct.Struct("xBBBI")  # prefix length, flags, scope, interface
 _FLAGS_REQUEST = struct.Struct("16sH22x")
-_MTU_REQUEST = struct.Struct("16si20x")
+_NUMBER_REQUEST = struct.Struct("16si20x")
+
+_probes: list[socket.socket] = []
 
 
 class Interface(NamedTuple):
@@ -34,14 +38,21 @@ class Interface(NamedTuple):
 
 
 def look_up(name: str) -> Interface | None:
+    """While interfaces are `watched` it needs no descriptor, whose lack would pass for absence."""
     try:
-        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-            request = _MTU_REQUEST.pack(name.encode(), 0)
+        with nullcontext(_probes[0]) if _probes else _probe() as probe:
+            request = _NUMBER_REQUEST.pack(name.encode(), 0)
             _, flags = _FLAGS_REQUEST.unpack(fcntl.ioctl(probe, SIOCGIFFLAGS, request))
-            _, mtu = _MTU_REQUEST.unpack(fcntl.ioctl(probe, SIOCGIFMTU, request))
-        return Interface(socket.if_nametoindex(name), bool(flags & IFF_RUNNING), mtu)
+            _, mtu = _NUMBER_REQUEST.unpack(fcntl.ioctl(probe, SIOCGIFMTU, request))
+            _, number = _NUMBER_REQUEST.unpack(fcntl.ioctl(probe, SIOCGIFINDEX, request))
     except OSError:
         return None
+    fits = len(name.encode()) < IFNAMSIZ  # the kernel cuts a longer one short
+    return Interface(number, bool(flags & IFF_RUNNING), mtu) if fits else None
+
+
+def _probe() -> socket.socket:
+    return socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
 
 
 def main_name(name: str) -> str:
@@ -111,6 +122,12 @@ def reverse_path_filter(name: str) -> int:
     return 0
 
 
-def watched(on_change: Callable[[], None]) -> AbstractContextManager[None]:
+@contextmanager
+def watched(on_change: Callable[[], None]) -> Iterator[None]:
     """Call back whenever any interface or address changes. The caller looks up what it needs."""
-    return netlink.watched(netlink.ROUTE, LINKS_AND_ADDRESSES, on_change)
+    with _probe() as probe, netlink.watched(netlink.ROUTE, LINKS_AND_ADDRESSES, on_change):
+        _probes.append(probe)
+        try:
+            yield
+        finally:
+            _probes.remove(probe)

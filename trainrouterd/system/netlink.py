@@ -1,12 +1,18 @@
 """Netlink's framing, for use on our own loop. pyroute2 cannot run there."""
 
+import logging
 import os
 import socket
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
+from time import monotonic
 
+from trainrouterd.system import descriptors
+from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.readers import Reader
+
+log = logging.getLogger(__name__)
 
 ROUTE, NETFILTER = 0, 12
 REQUEST, ACK, DUMP, CREATE, APPEND = 0x1, 0x4, 0x300, 0x400, 0x800
@@ -15,6 +21,7 @@ NESTED = 0x8000
 SOL_NETLINK, NETLINK_NO_ENOBUFS = 270, 5
 SO_SNDBUFFORCE = 32
 ANSWER_S = 2.0
+RETRY_S = 0.5
 MAX_EVENTS = 1000  # in one turn of the loop
 
 _HEADER = struct.Struct("IHH8x")
@@ -73,11 +80,21 @@ def watched(protocol: int, groups: int, on_change: Callable[[], None]) -> Iterat
         with suppress(OSError):
             for _ in range(MAX_EVENTS):
                 events.recv(1)
-        on_change()
+        try:
+            with descriptors.spared():
+                on_change()
+        except OSError as error:
+            if not descriptors.have_run_out(error):
+                raise
+            log.warning("cannot follow a change to the network yet: %s", error.strerror)
+            retry.set(monotonic() + RETRY_S)
 
-    kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
+    kind, retry = socket.SOCK_RAW | socket.SOCK_NONBLOCK, Alarm(drain)
     with socket.socket(socket.AF_NETLINK, kind, protocol) as events:
         events.setsockopt(SOL_NETLINK, NETLINK_NO_ENOBUFS, 1)
         events.bind((0, groups))
         with closing(Reader(events.fileno(), drain)):
-            yield
+            try:
+                yield
+            finally:
+                retry.cancel()

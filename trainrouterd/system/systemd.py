@@ -4,14 +4,20 @@ import asyncio
 import os
 import socket
 from contextlib import suppress
+from functools import cache
+
+
+@cache
+def _socket() -> socket.socket:
+    """It is kept, so that the watchdog is fed even when descriptors have run out."""
+    return socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
 
 
 def notify(state: str) -> None:
     if path := os.environ.get("NOTIFY_SOCKET"):
         address = "\0" + path[1:] if path.startswith("@") else path
-        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager, suppress(OSError):
-            manager.setblocking(False)
-            manager.sendto(state.encode(), address)
+        with suppress(OSError):
+            _socket().sendto(state.encode(), address)
 
 
 async def keep_watchdog() -> None:

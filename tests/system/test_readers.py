@@ -8,23 +8,17 @@ from types import SimpleNamespace
 
 import dns.message
 import pytest
-import uvloop
 
+from tests.system.sockets import HERE, run_in, until
 from trainrouterd.ground import dns_server
 from trainrouterd.system import interfaces, streams, udp
 
 IP_RECVERR = 11
-HERE = "127.0.0.1"
 
 
 @pytest.fixture
 def run(loopback):
-    return lambda work: loopback.inside("box", lambda: uvloop.run(asyncio.wait_for(work(), 10)))
-
-
-async def until(condition):
-    while not condition():
-        await asyncio.sleep(0.01)
+    return lambda work: run_in(loopback, work)
 
 
 def raise_an_error_on(fd):

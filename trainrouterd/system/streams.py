@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from serial import Serial
 
 MAX_LINE_BYTES = 1 << 16
+READ_BYTES = 4096
 
 Chunks = AsyncGenerator[bytes, None]
 
@@ -56,4 +57,4 @@ async def read(fd: int) -> bytes:
     ready = asyncio.Event()
     with closing(Reader(fd, ready.set)):
         await ready.wait()
-    return os.read(fd, 4096)
+    return os.read(fd, READ_BYTES)

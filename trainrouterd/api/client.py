@@ -10,6 +10,7 @@ from typing import Any
 from trainrouterd.errors import STATUSES, UserError
 
 PATIENCE_S = 10
+COMMAND_PATIENCE_S = 3600  # a reload waits for others, and may have long files to read
 
 
 def ask(path: Path, request: dict[str, Any]) -> Any:
@@ -19,7 +20,10 @@ def ask(path: Path, request: dict[str, Any]) -> Any:
 def answers(path: Path, request: dict[str, Any]) -> Iterator[Any]:
     """Each result as it comes. It is an error when the daemon has no more."""
     with connected(path) as control, control.makefile("rb") as lines:
-        control.sendall(json.dumps(request).encode() + b"\n")
+        with suppress(ConnectionError):  # it may have refused already, and then says why
+            control.sendall(json.dumps(request).encode() + b"\n")
+        if "do" in request:
+            control.settimeout(COMMAND_PATIENCE_S)
         while True:
             result = checked(json.loads(lines.readline()))["result"]
             control.settimeout(None)

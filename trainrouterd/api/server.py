@@ -5,27 +5,32 @@ import json
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, closing, suppress
-from functools import partial
 from pathlib import Path
 
 from trainrouterd.api import calls
 from trainrouterd.api.calls import Download, as_json
 from trainrouterd.api.handlers import Handlers
-from trainrouterd.api.subscription import line
+from trainrouterd.api.subscription import MAX_SUBSCRIBERS, TOO_MANY, Subscription, line
 from trainrouterd.errors import STATUSES, NotFoundError, SettingError, UserError
+from trainrouterd.system import descriptors
+from trainrouterd.system.listener import Listener, Service, connection_of, streams
+from trainrouterd.system.places import Place, Places
+from trainrouterd.system.turns import Turns
 
 MAX_REQUEST_BYTES = 4096
-PATIENCE_S = 10
+MAX_CONNECTIONS = 256
+SHARE = 0.5  # of the packets' thread
+BUSY = line({"error": "the daemon has too many requests in hand; try again later", "status": 503})
 
 
 @asynccontextmanager
 async def serving(path: Path, api: Handlers) -> AsyncIterator[None]:
+    server = _Server(api)
+    protocol = streams(server.serve, MAX_REQUEST_BYTES)
+    service = Service("the control socket", protocol, MAX_CONNECTIONS, BUSY, turns=server.turns)
     listener = _listen(path)
     try:
-        server = await asyncio.start_unix_server(
-            partial(_serve, api), sock=listener, limit=MAX_REQUEST_BYTES
-        )
-        with closing(server):
+        with listener, closing(Listener(service, listener)):
             yield
     finally:
         path.unlink(missing_ok=True)
@@ -49,28 +54,59 @@ def _listen(path: Path) -> socket.socket:
     return listener
 
 
-async def _serve(api: Handlers, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-    async def write(data: bytes) -> None:
-        if writer.is_closing():
-            raise BrokenPipeError
-        writer.write(data)
-        await asyncio.wait_for(writer.drain(), calls.PATIENCE_S)
+class _Server:
+    def __init__(self, api: Handlers) -> None:
+        self._api, self.turns = api, Turns(SHARE)
+        # They never finish, so they must leave places for those that do.
+        most = min(MAX_SUBSCRIBERS, descriptors.for_a_service(MAX_CONNECTIONS) * 2 // 3)
+        self._subscribers = Places(most)
 
-    with closing(writer), suppress(OSError, asyncio.CancelledError):
+    async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        async def write(data: bytes) -> None:
+            if writer.is_closing():
+                raise BrokenPipeError
+            writer.write(data)
+            await asyncio.wait_for(writer.drain(), calls.PATIENCE_S)
+
+        api, connection = self._api, connection_of(writer.transport)
+        with closing(writer), suppress(OSError, asyncio.CancelledError):
+            try:
+                request = json.loads(await reader.readline())
+            except (ValueError, RecursionError):
+                request = None
+            connection.vouch()
+            try:
+                with connection.busy():
+                    await connection.turn()
+                    match request:
+                        case {"follow": str(topic)} if topic in api.subscriptions:
+                            await self._follow(api.subscriptions[topic], reader, writer)
+                        case {"follow": str(topic)} if topic in api.streams:
+                            await api.streams[topic](request, write, lambda: _is_open(reader))
+                        case {"show": str(topic)} if topic in api.queries.keys() - api.topics:
+                            async with self.turns.elsewhere(connection.client):
+                                result = await api.queries[topic](request)
+                            await _answer(result, write)
+                        case _:
+                            await _answer(await _result(api, request, reader), write)
+            except UserError as error:
+                await write(line({"error": str(error), "status": STATUSES.get(type(error), 422)}))
+
+    async def _follow(
+        self, subscription: Subscription, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
+        connection = connection_of(writer.transport)
+        if not self._subscribers.admit(place := Place(connection.client, connection.end, True)):
+            writer.write(TOO_MANY)
+            return
         try:
-            request = json.loads(await asyncio.wait_for(reader.readline(), PATIENCE_S))
-        except (ValueError, RecursionError):
-            request = None
-        try:
-            match request:
-                case {"follow": str(topic)} if topic in api.subscriptions:
-                    await api.subscriptions[topic].serve(reader, writer)
-                case {"follow": str(topic)} if topic in api.streams:
-                    await api.streams[topic](request, write, lambda: not reader.at_eof())
-                case _:
-                    await _answer(await _result(api, request, reader), write)
-        except UserError as error:
-            await write(line({"error": str(error), "status": STATUSES.get(type(error), 422)}))
+            await subscription.serve(reader, writer)
+        finally:
+            self._subscribers.release(place)
+
+
+def _is_open(reader: asyncio.StreamReader) -> bool:
+    return not reader.at_eof() and not reader.exception()
 
 
 async def _answer(result: object, write: Callable[[bytes], Awaitable[None]]) -> None:
@@ -94,8 +130,6 @@ async def _result(api: Handlers, request: object, reader: asyncio.StreamReader) 
             )
         case {"show": str(topic)} if topic in api.topics:
             return api.topics[topic]()
-        case {"show": str(topic)} if topic in api.queries and isinstance(request, dict):
-            return await api.queries[topic](request)
         case {"set": str(topic), "to": body} if topic in api.actions:
             return api.actions[topic](body)
         case {"show": str(topic)}:

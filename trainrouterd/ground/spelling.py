@@ -46,7 +46,7 @@ def as_asked(label: bytes) -> bytes:
     """A label of a query, as we spell it. Some clients send UTF-8 as it was typed."""
     if not label.isascii():
         with suppress(UnicodeError, IndexError):
-            return spellings(label.decode())[:2][-1]
+            return spellings.__wrapped__(label.decode())[:2][-1]  # it must not fill the cache
     return label.lower()
 
 

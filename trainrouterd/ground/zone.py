@@ -69,7 +69,7 @@ class Zone:
         if (names := self._current_names()) is not self._names:
             self._names, self._serial = names, self._serial + 1
             self._parents = {name[cut:] for name in names for cut in range(1, len(name))}
-            self._permanent = {address: name for name, address in reversed(list(names.items()))}
+            self._permanent = {}
 
     async def answer(self, query: Message, response: Message, client: IPv4Address) -> None:
         self._refresh()
@@ -97,5 +97,7 @@ class Zone:
         return {} if labels in self._parents else None
 
     def _backward(self, address: IPv4Address, given: int) -> Records | None:
+        if not self._permanent:  # only now, since few ask and it takes long for a fleet
+            self._permanent = {each: name for name, each in reversed(list(self._names.items()))}
         labels = self._permanent.get(address) if given == 4 else None
         return {rdatatype.PTR: str(Name(labels) + self._zone)} if labels else None

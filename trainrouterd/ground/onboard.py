@@ -3,26 +3,20 @@
 It serves only addresses on board, so the ground cannot use it as a resolver.
 """
 
-import asyncio
-from collections import OrderedDict
 from collections.abc import Iterator
 from ipaddress import IPv4Address
-from time import monotonic
 
-from dns import asyncquery, exception, flags, message, rcode, rdatatype
+from dns import flags, rcode, rdatatype
 from dns.message import Message
 from dns.name import Name, from_text, root
 
 from trainrouterd.config.models import Config
 from trainrouterd.formation.discovery import Discovery
 from trainrouterd.ground import spelling
-from trainrouterd.ground.dns_server import EDNS_BYTES
+from trainrouterd.ground.dns_wire import Relayed
+from trainrouterd.ground.forwarder import Forwarder
 from trainrouterd.ground.registry import Labels
 from trainrouterd.ground.zone import Records, fill, reversed_address, start_of_authority, within
-
-MAX_CACHED = 1000
-MAX_CACHE_S = 3600
-PATIENCE_S = 2.0  # for each forwarder
 
 
 class OnBoard:
@@ -31,7 +25,7 @@ class OnBoard:
         self._plan, self._config, self._discovery = config.formation.plan, config, discovery
         self._on_board = self._plan.networks()
         self._zone = from_text(config.dns.zone)
-        self._cache: OrderedDict[tuple[Name, int], tuple[bytes, float, float]] = OrderedDict()
+        self._forwarder = Forwarder()
         self.follow_settings()
 
     def follow_settings(self) -> None:
@@ -39,12 +33,14 @@ class OnBoard:
         self._settings = self._config.dns
         self._hosts = {name: each.packed[2:] for name, each in self._config.hosts.items()}
         self._labels = spelling.of_hosts(tuple(self._hosts))
-        self._cache.clear()
+        self._forwarder.forget()
 
-    async def answer(self, query: Message, response: Message, client: IPv4Address) -> None:
+    async def answer(
+        self, query: Message, response: Message, client: IPv4Address
+    ) -> Relayed | None:
         if not any(client in network for network in self._on_board):
             response.set_rcode(rcode.REFUSED)
-            return
+            return None
         if self._settings.forward:
             response.flags |= flags.RA
         ttl_s = round(self._settings.ttl)
@@ -54,11 +50,11 @@ class OnBoard:
             fill(response, records, soa, ttl_s)
         elif not self._settings.forward:
             response.set_rcode(rcode.REFUSED)
-        elif found := await self._ask(query):
-            response.answer, response.authority = found.answer, found.authority
-            response.set_rcode(found.rcode())
+        elif found := await self._forwarder.ask(query.question[0], self._settings.forward, client):
+            return found
         else:
             response.set_rcode(rcode.SERVFAIL)
+        return None
 
     def _formations(self) -> Iterator[tuple[list[bytes], dict[str, IPv4Address], int]]:
         """Each formation's labels, hosts and relative number; our own first.
@@ -98,41 +94,3 @@ class OnBoard:
         # A place with no formation in it is nothing that the ground could know about.
         is_place = len(labels) == 2 and labels[1].rstrip(b"0123456789") in (b"high", b"low")
         return is_place and labels[0] in self._labels, None
-
-    async def _ask(self, query: Message) -> Message | None:
-        question = query.question[0]
-        key = question.name, question.rdtype
-        if key in self._cache and monotonic() < self._cache[key][2]:
-            self._cache.move_to_end(key)
-            wire, since, _ = self._cache[key]
-            found = message.from_wire(wire)
-            for records in found.answer + found.authority:
-                records.ttl = max(0, records.ttl - int(monotonic() - since))
-            return found
-
-        ours = message.make_query(*key, use_edns=0, payload=EDNS_BYTES)
-        for server in self._settings.forward:
-            asking = asyncquery.udp_with_fallback(
-                ours,
-                str(server.address),
-                port=server.port,
-                ignore_unexpected=True,
-                ignore_errors=True,
-            )
-            try:
-                found, _ = await asyncio.wait_for(asking, PATIENCE_S)
-            except (OSError, EOFError, exception.DNSException):
-                continue
-            if found.rcode() in (rcode.NOERROR, rcode.NXDOMAIN):
-                self._remember(key, found)
-                return found
-        return None
-
-    def _remember(self, key: tuple[Name, int], found: Message) -> None:
-        lives_s = [records.ttl for records in found.answer + found.authority]
-        lives_s += [each[0].minimum for each in found.authority if each.rdtype == rdatatype.SOA]
-        now, wire = monotonic(), found.to_wire(max_size=0xFFFF)
-        if lives_s and len(wire) <= EDNS_BYTES:
-            self._cache[key] = wire, now, now + min(MAX_CACHE_S, *lives_s)
-            if len(self._cache) > MAX_CACHED:
-                self._cache.popitem(last=False)

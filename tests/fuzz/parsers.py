@@ -2,16 +2,20 @@
 
 import json
 import struct
+from contextlib import suppress
 from functools import reduce
-from ipaddress import IPv6Address
+from ipaddress import IPv4Address, IPv6Address
 from itertools import count
 from operator import xor
+
+from dns import message, rrset
 
 from netlab.wiring import recordings
 from tests.formation import test_querier
 from tests.formation.test_takeover import Formation
 from tests.formation.train import HIGH, LOW, Train
 from tests.fuzz.mutation import Target
+from tests.ground.test_zone import ZONE
 from tests.packets import CHECKOUT
 from tests.position.lines import segment, sign, write
 from tests.position.test_formats import FILES
@@ -30,6 +34,7 @@ from trainrouterd.errors import UserError
 from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.formation.hello import Radio
 from trainrouterd.formation.takeover import Takeover
+from trainrouterd.ground import dns_server, dns_wire
 from trainrouterd.ground.store import lease_named
 from trainrouterd.messages.wire import Receipt, Status
 from trainrouterd.position import fixes, line, logs
@@ -356,6 +361,32 @@ def lease_names(spaces):
     return Target(seeds, lambda data: lease_named(data.decode()), (ValueError,), is_text=True)
 
 
+def dns_queries(spaces):
+    names = "pc.a.trains.test", "10.1.64.100.in-addr.arpa", "カメラ.trains.test"
+    seeds = [message.make_query(n, "ANY", use_edns=e).to_wire() for n in names for e in (-1, 0)]
+
+    def feed(data):
+        with suppress(StopIteration):  # the zone waits for nothing
+            dns_server.respond(data, IPv4Address(1), ZONE.answer, udp=True).send(None)
+
+    return Target(seeds, feed)
+
+
+def dns_responses(spaces):
+    query = message.make_query("example.test", "MX", use_edns=0)
+    found = message.make_response(query)
+    found.answer.append(rrset.from_text("example.test.", 9, "IN", "MX", "1 mail.example.test."))
+    found.authority.append(rrset.from_text("test.", 9, "IN", "SOA", "a.test. b.test. 1 2 3 4 5"))
+
+    def feed(data):
+        if dns_wire.is_response_to(query.to_wire(), data):
+            relayed = dns_wire.Relayed.of(data, 100)
+            return relayed.life_s, relayed.within(message.make_response(query), 512)
+        return None
+
+    return Target([found.to_wire()], feed, (ValueError,))
+
+
 def igmp_messages(spaces):
     said, lan = test_querier, test_querier.Lan()
     seeds = [said.report(kind, said.ONE, said.OTHER) for kind in range(1, 7)]
@@ -394,7 +425,9 @@ TARGETS = {
     nmea: 20,
     gpsd: 19,
     igmp_messages: 10,
-    written_values: 38,
+    dns_queries: 4,
+    dns_responses: 4,
+    written_values: 30,
     opportunity_recordings: 3,
     rate_recordings: 3,
     configs: 4,

@@ -258,13 +258,16 @@ def _overlaps(config: Config) -> Faults:
     for earlier, network in pairwise(sorted(pools)):
         if network.overlaps(earlier):
             yield SettingError(("pool", "networks"), f"{network} overlaps {earlier}; remove one")
-    for_trains = {f"{name}'s block": block for name, block in config.blocks.items()}
-    for_trains |= {f"the pool {network}": network for network in pools}
+    for_trains = {block: f"{name}'s block" for name, block in config.blocks.items()}
+    for_trains |= {network: f"the pool {network}" for network in pools}
+    prefixes = sorted({taken.prefixlen for taken in for_trains})
     for key, networks in (("routes", config.ritp.routes), ("serves", config.ritp.serves)):
+        first: dict[object, int] = {}
         for index, network in enumerate(networks):
-            if network in networks[:index]:
+            if first.setdefault(network, index) != index:
                 yield SettingError(("ritp", key, index), f"{network} is given twice; remove one")
-            for owner in (owner for owner, taken in for_trains.items() if network.subnet_of(taken)):
+            around = (network.supernet(new_prefix=n) for n in prefixes if n <= network.prefixlen)
+            for owner in filter(None, map(for_trains.get, around)):
                 yield SettingError(("ritp", key, index), f"{network} overlaps {owner}; remove it")
 
 

@@ -7,11 +7,20 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from trainrouterd.config.textfile import UNREADABLE, read_text, refuse_deep
+from trainrouterd.config.textfile import UNREADABLE, read_bytes, refuse_deep, text_of
 from trainrouterd.config.wording import abridged
+from trainrouterd.config.worker import apart
 from trainrouterd.errors import Key, SettingError, UserError
 
-MAX_STATEMENT_LINES = 200  # past this we stop looking for lines; the errors are still reported
+SMALL_BYTES = 1 << 15  # a larger file could hold the GIL for long, above all with its errors
+
+_TOKEN = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{3,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{3,5}"
+    r'|"(?:[^"\\]++|\\.)*+"'
+    r"|'[^']*+'|#[^\n]*+|[][{}\n]",
+    re.DOTALL,
+)
 
 _LOOKALIKES = {
     "[\u201c\u201d\u2018\u2019\u201e]": 'the line has curly quotes; use straight ones (")',
@@ -25,11 +34,11 @@ _LOOKALIKES = {
 
 class Document:
     def __init__(self, path: Path) -> None:
-        self.path = path
-        # Bytes in another encoding, such as Shift_JIS, do no harm in a comment.
-        self._text = read_text(path, most_mib=1)
-        self.data = self._parse()
-        if unreadable := [key for key, text in _texts(self.data, ()) if UNREADABLE in text]:
+        raw = read_bytes(path, most_mib=1)
+        self.path, self.is_large = path, len(raw) > SMALL_BYTES
+        found = apart(path, _read, raw, path) if self.is_large else _read(raw, path)
+        self._text, self.data, unreadable = found
+        if unreadable:
             raise self.error([SettingError(key, _LOOKALIKES[UNREADABLE]) for key in unreadable])
 
     def error(self, faults: list[SettingError]) -> UserError:
@@ -39,27 +48,6 @@ class Document:
         )
         errors = abridged([f"{line}: {key}: {text}" for line, key, text in found])
         return UserError("\n".join(f"{self.path}:{' ' * (not e[0].isdigit())}{e}" for e in errors))
-
-    def _parse(self) -> dict[str, Any]:
-        refuse_deep(self._text, self.path)
-        try:
-            return tomllib.loads(self._text)
-        except RecursionError:  # odd quoting can hide the depth
-            raise UserError(f"{self.path}: nested too deeply; is this the right file?") from None
-        except ValueError as error:
-            lines = self._text.rstrip("\n").split("\n")
-            what, _, where = str(error).partition(" (at ")
-            at = re.match(r"line (\d+)", where)
-            number = min(int(at[1]), len(lines)) if at else len(lines)
-            line = lines[number - 1].partition("#")[0]
-            hints = (hint for pattern, hint in _LOOKALIKES.items() if re.search(pattern, line))
-            if what.startswith(("Cannot overwrite", "Cannot declare")):
-                hint = "it is given twice; remove one"
-            else:
-                hint = next(hints, "check its quotes, brackets and = sign")
-            raise UserError(
-                f"{self.path}:{number}: {line.strip()[:60]!r}: {what}; {hint}"
-            ) from None
 
     def _line_of(self, key: Key) -> int:
         """The key's own line or, if it is absent, that of the nearest table round it."""
@@ -93,21 +81,45 @@ class Document:
         return lines
 
 
+def _read(raw: bytes, path: Path) -> tuple[str, dict[str, Any], list[Key]]:
+    """The text, its data, and each key that has bytes in another encoding, such as Shift_JIS.
+
+    In a comment those do no harm.
+    """
+    data = _parse(text := text_of(raw, path), path)
+    return text, data, [key for key, each in _texts(data, ()) if UNREADABLE in each]
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    refuse_deep(text, path)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:  # odd quoting can hide the depth
+        raise UserError(f"{path}: nested too deeply; is this the right file?") from None
+    except ValueError as error:
+        lines = text.rstrip("\n").split("\n")
+        what, _, where = str(error).partition(" (at ")
+        at = re.match(r"line (\d+)", where)
+        number = min(int(at[1]), len(lines)) if at else len(lines)
+        line = lines[number - 1].partition("#")[0]
+        hints = (hint for pattern, hint in _LOOKALIKES.items() if re.search(pattern, line))
+        if what.startswith(("Cannot overwrite", "Cannot declare")):
+            hint = "it is given twice; remove one"
+        else:
+            hint = next(hints, "check its quotes, brackets and = sign")
+        raise UserError(f"{path}:{number}: {line.strip()[:60]!r}: {what}; {hint}") from None
+
+
 def _statements(text: str) -> Iterator[tuple[int, str, dict[str, Any]]]:
-    """Each header or assignment with its first line. tomllib tells where a long one ends."""
-    pending: list[str] = []
-    for number, line in enumerate(text.split("\n"), start=1):
-        pending.append(line)
-        source = "\n".join(pending).lstrip()
-        try:
-            parsed = tomllib.loads(source)
-        except tomllib.TOMLDecodeError:
-            if len(pending) > MAX_STATEMENT_LINES:
-                return
-            continue
-        if parsed:
-            yield number - len(pending) + 1, source, parsed
-        pending.clear()
+    """Each header or assignment of a valid file, with its first line. It is read in one pass."""
+    number, start, depth = 1, 0, 0
+    for token in _TOKEN.finditer(text + "\n"):
+        depth += (token[0] in "[{") - (token[0] in "]}")
+        if token[0] == "\n" and not depth:
+            source = text[start : token.end()]
+            if parsed := tomllib.loads(source):
+                yield number, source.lstrip(), parsed
+            number, start = number + source.count("\n"), token.end()
 
 
 def _only_path(value: object) -> Key:

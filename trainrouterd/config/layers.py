@@ -43,6 +43,10 @@ class Layers:
         for layer in self._layers:
             self.data = _merged(self.data, layer.data)
 
+    @property
+    def is_large(self) -> bool:
+        return any(layer.document.is_large for layer in self._layers)
+
     def error(self, faults: list[SettingError]) -> UserError:
         """Each fault is laid at the file that gave its key, or came nearest to."""
         by_document: dict[Document, list[SettingError]] = defaultdict(list)

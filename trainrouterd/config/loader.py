@@ -12,6 +12,7 @@ from trainrouterd.config.checks import check
 from trainrouterd.config.layers import Data, Layers
 from trainrouterd.config.models import Config
 from trainrouterd.config.wording import explain
+from trainrouterd.config.worker import apart
 from trainrouterd.errors import Key, SettingError
 
 MAX_PASSES = 6
@@ -19,12 +20,22 @@ MAX_PASSES = 6
 Check = Callable[[Config], Iterable[SettingError]]
 
 
-def load(path: Path, further: Check = lambda config: ()) -> tuple[Config, Layers]:
+def _nothing(config: Config) -> Iterable[SettingError]:
+    return ()
+
+
+def load(path: Path, further: Check = _nothing) -> tuple[Config, Layers]:
     """One error lists faults of every kind: in values, between settings, and what `further` finds.
 
     Keys with bad values are left out, so that the rest can still be checked.
     """
     layers = Layers(path)
+    if layers.is_large:
+        return apart(path, _config_of, layers, path, further), layers
+    return _config_of(layers, path, further), layers
+
+
+def _config_of(layers: Layers, path: Path, further: Check) -> Config:
     data, faults, left_out = _with_usual_trust(deepcopy(layers.data)), [], []
     for attempt in range(MAX_PASSES):
         try:
@@ -37,7 +48,7 @@ def load(path: Path, further: Check = lambda config: ()) -> tuple[Config, Layers
         later = [*check(config), *further(config)]
         faults += _not_caused_by(left_out, later)
         if not faults:
-            return config, layers
+            return config
         break
     raise layers.error(faults)
 

@@ -76,7 +76,11 @@ def refuse_deep(text: str, source: object) -> None:
 
 
 def read_text(path: Path, most_mib: int) -> str:
-    text = decode(read_bytes(path, most_mib))
+    return text_of(read_bytes(path, most_mib), path)
+
+
+def text_of(data: bytes, path: Path) -> str:
+    text = decode(data)
     if "\0" in text:
         raise UserError(f"{path}: not text, or UTF-16 with no mark; save it as UTF-8")
     return text

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
+from itertools import islice
 from typing import get_args, get_origin
 from unicodedata import normalize
 
@@ -15,6 +16,7 @@ from trainrouterd.errors import Key, SettingError
 MAX_LISTED = 30
 MAX_IN_ONE_LINE = 5
 MAX_CHOICES = 40
+MAX_WORD = 200  # too long to resemble any choice
 MAX_SUGGESTIONS = 1000  # each takes a while to find
 MAX_CHARACTERS = 700  # of one line, which may quote what was given
 
@@ -29,7 +31,7 @@ _EXPECTED = {
 
 
 def suggestion(word: str, choices: Sequence[str]) -> str:
-    if close := get_close_matches(normalize("NFKC", word).lower(), choices, n=1):
+    if close := get_close_matches(normalize("NFKC", word[:MAX_WORD]).lower(), choices, n=1):
         return f'did you mean "{close[0]}"?'
     if not choices:
         return "there are none"
@@ -37,9 +39,9 @@ def suggestion(word: str, choices: Sequence[str]) -> str:
     return f"choose from {', '.join(choices[:MAX_CHOICES])}{more}"
 
 
-def abridged(errors: Sequence[str], most: int = MAX_LISTED) -> list[str]:
+def abridged(errors: Sequence[str], most: int = MAX_LISTED, unseen: int = 0) -> list[str]:
     """The first few, with the middle of any long line cut out, and a count of the rest."""
-    half, rest = MAX_CHARACTERS // 2, len(errors) - most
+    half, rest = MAX_CHARACTERS // 2, len(errors) + unseen - most
     shown = [re.sub(rf"(?m)^(.{{{half}}}).+(.{{{half}}})$", r"\1 ... \2", e) for e in errors[:most]]
     return shown + [f"and {rest:,} more error{'s' * (rest > 1)}"] * (rest > 0)
 
@@ -102,5 +104,6 @@ def _table_at(model: type[BaseModel], key: Key) -> type[BaseModel]:
 
 def one_line(error: ValidationError, root: type[BaseModel]) -> str:
     """For a request to the API, which has no lines."""
-    errors = [": ".join([*map(str, each.key), str(each)]) for each in explain(error, root)]
-    return "; ".join(abridged(errors, MAX_IN_ONE_LINE))
+    first = islice(explain(error, root), MAX_IN_ONE_LINE)
+    errors = [": ".join([*map(str, each.key), str(each)]) for each in first]
+    return "; ".join(abridged(errors, MAX_IN_ONE_LINE, error.error_count() - len(errors)))

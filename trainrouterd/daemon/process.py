@@ -13,6 +13,7 @@ from time import monotonic
 from typing import Any
 
 from trainrouterd.api.server import serving
+from trainrouterd.config import worker
 from trainrouterd.config.models import Config
 from trainrouterd.config.snapshots import Snapshot
 from trainrouterd.daemon import doctor
@@ -20,7 +21,7 @@ from trainrouterd.daemon.named_files import NamedFiles
 from trainrouterd.daemon.reloading import Reloader
 from trainrouterd.daemon.trial import Trial
 from trainrouterd.feature import Context
-from trainrouterd.system import database, systemd
+from trainrouterd.system import database, descriptors, systemd
 
 log = logging.getLogger(__name__)
 
@@ -51,9 +52,11 @@ class Process:
             loop.add_signal_handler(number, self.stop.set)
         loop.add_signal_handler(signal.SIGHUP, self._reloader.hung_up.set)
         sys.setswitchinterval(SWITCH_S)
+        descriptors.claim()
         if self.config.http:  # before packets flow, which a slow import would hold up
             from trainrouterd.api import http
         async with cleanup:
+            cleanup.callback(worker.stop_all)
             doing = await start()
             if self.config.http:
                 listener = http.serving(self.config.http.listen, self.files, api)

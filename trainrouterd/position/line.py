@@ -9,6 +9,7 @@ from pathlib import Path
 from weakref import WeakValueDictionary
 
 from trainrouterd.config.textfile import read_bytes
+from trainrouterd.config.worker import apart
 from trainrouterd.errors import SettingError, UserError
 from trainrouterd.position import marking, signs
 from trainrouterd.position.drawing import Drawing, Notes, some
@@ -54,8 +55,12 @@ def load_line(path: Path) -> Line:
     """A file that has not changed gives the same object, so a reload costs little and keeps it."""
     data = read_bytes(path, line_files.MAX_MIB)
     if not (line := _in_use.get(key := (path, sha256(data).digest()))):
-        _in_use[key] = line = line_of(line_files.read(data, path), path)
+        _in_use[key] = line = apart(path, _line_in, data, path)
     return line
+
+
+def _line_in(data: bytes, path: Path) -> Line:
+    return line_of(line_files.read(data, path), path)
 
 
 def line_of(drawing: Drawing, path: Path) -> Line:

@@ -7,13 +7,16 @@ from contextlib import aclosing, closing
 
 from trainrouterd.config.values import SocketAddress
 from trainrouterd.position.fixes import Fix, GpsdReader, NmeaReader, sentences
-from trainrouterd.system.streams import Chunks, Lines, read, reason_of
+from trainrouterd.system.datagrams import backlog_of
+from trainrouterd.system.streams import READ_BYTES, Chunks, Lines, reason_of
+from trainrouterd.system.turns import Turns
 from trainrouterd.system.udp import datagram_socket
 
 log = logging.getLogger(__name__)
 
 RETRY_S = 1.0
 SILENCE_S = 30.0  # after which a connection is taken for dead, and made anew
+SHARE = 0.1  # of the packets' thread, for each source
 
 
 class Source:
@@ -29,6 +32,7 @@ class Source:
         self._on_fix = on_fix
         self.problem: str | None = "nothing has arrived yet"
         self.unreadable = 0
+        self._turns = Turns(SHARE)
 
     async def run(self) -> None:
         while True:
@@ -48,10 +52,12 @@ class Source:
         async with aclosing(self._chunks()) as chunks:
             while chunk := await asyncio.wait_for(anext(chunks), SILENCE_S):
                 self.problem = None
+                await self._turns.take()
                 found = lines.add(chunk)
                 if isinstance(reader, NmeaReader):
                     found = [sentence for line in found for sentence in sentences(line)]
                 for line in found:
+                    await self._turns.take()
                     try:
                         fix = reader.read(line)
                     except ValueError:
@@ -66,11 +72,12 @@ async def from_gpsd(where: SocketAddress) -> Chunks:
     with closing(writer):
         writer.write(GpsdReader.REQUEST)
         while True:
-            yield await reader.read(4096)
+            yield await reader.read(READ_BYTES)
 
 
 async def from_udp(where: SocketAddress) -> Chunks:
     with datagram_socket(where.address) as udp:
         udp.bind((str(where.address), where.port))
-        while True:
-            yield await read(udp.fileno()) + b"\n"  # a datagram ends its sentence
+        with backlog_of(udp, READ_BYTES) as backlog:
+            while True:
+                yield (await backlog.get())[0] + b"\n"  # a datagram ends its sentence

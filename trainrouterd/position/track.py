@@ -17,6 +17,7 @@ EARTH_RADIUS_M = 6_371_008.8
 MAX_GAP_M = 10.0
 MAX_LENGTH_M = 5_000_000
 PIECE_M = 100.0
+LEAST_PIECE_M = 0.5  # so that placing a fix takes little time, however finely a line is drawn
 CELL_M = 300.0
 TURN_CHORD_M = 40.0
 PARALLEL = 0.87  # the cosine of 30 degrees
@@ -76,6 +77,14 @@ def _between(one: Point, other: Point, share: float) -> Point:
     return tuple(axis * scale for axis in point)
 
 
+def _thinned(points: Sequence[Point]) -> list[Point]:
+    kept = [points[0]]
+    for point in points[1:-1]:
+        if math.dist(kept[-1], point) >= LEAST_PIECE_M:
+            kept.append(point)
+    return [*kept, points[-1]]
+
+
 class Track:
     """Raises ValueError if the points make no usable track."""
 
@@ -83,7 +92,7 @@ class Track:
         if sum(map(math.dist, points, points[1:])) > MAX_LENGTH_M:
             raise ValueError("it is over 5,000 km long; look for a stray point")
         dense = [points[0]]
-        for one, other in pairwise(points):
+        for one, other in pairwise(_thinned(points)):
             if (length_m := math.dist(one, other)) > 0.001:
                 count = math.ceil(length_m / PIECE_M)
                 dense += [_between(one, other, (n + 1) / count) for n in range(count)]

@@ -184,3 +184,23 @@ def test_a_real_lan_is_followed():
         lan.hear(frame.original[14:][4 * header.ihl : header.len], header.src)
     groups = "225.1.1.5", "225.10.10.10", "239.255.255.250"
     assert lan.joined == {(number(group), 0) for group in groups}
+
+
+def test_a_leave_costs_no_more_for_a_group_with_many_sources(lan, monkeypatch):
+    lan.hear(report(Kind.ALLOW, *(f"10.9.{n // 256}.{n % 256}" for n in range(4000))))
+    looked_at, known = [], Querier._known
+    monkeypatch.setattr(
+        Querier, "_known", lambda *given: looked_at.extend(given[2]) or known(*given)
+    )
+    for _ in range(100):
+        lan.hear(report(Kind.TO_INCLUDE, ONE))
+    lan.run(2)
+    assert lan.gets(ONE) and len(looked_at) == 4000
+
+
+def test_leaves_of_very_many_groups_are_checked_with_one_query(lan):
+    for kind in (0x16, 0x17):
+        for n in range(1000):
+            lan.hear(old(kind, f"239.2.{n // 256}.{n % 256}"))
+    assert [packet[24:] for _, packet in lan.run(2)] == [query(5)] * 3
+    assert lan.gets()

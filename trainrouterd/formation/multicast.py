@@ -20,10 +20,12 @@ from trainrouterd.system import interfaces, lan_socket
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.readers import Reader
 from trainrouterd.system.streams import reason_of
+from trainrouterd.system.turns import Backlog, Turns
 
 log = logging.getLogger(__name__)
 
 VERSIONS = {"v2": 2, "v3": 3}
+MAX_WAITING = 4096  # messages
 NOT_ALLOWED = "it needs CAP_NET_RAW and AF_PACKET; install this version's systemd unit"
 
 
@@ -37,7 +39,8 @@ class MulticastService:
         self._socket: socket.socket | None = None
         self._opened = ExitStack()
         self._old_overflows = 0
-        self._table.igmp.handler = self._receive
+        self._backlog, self._turns = Backlog[tuple[int, bytes]](MAX_WAITING), Turns()
+        self._table.igmp.handler = self._note
 
     def close(self) -> None:
         self._alarm.cancel()
@@ -100,6 +103,16 @@ class MulticastService:
     def overflows(self) -> int:
         return self._old_overflows + (lan_socket.overflows(self._socket) if self._socket else 0)
 
+    def _note(self, sender: int, message: bytes) -> None:
+        if not self._backlog.put(sender, (sender, message)):
+            self._pipeline.drops.count(Drop.CONTROL_QUEUE_FULL)
+
+    async def keep_receiving(self) -> None:
+        while True:
+            sender, message = await self._backlog.get()
+            await self._turns.take()
+            self._receive(sender, message)
+
     def _receive(self, sender: int, message: bytes) -> None:
         if not self._querier:
             return
@@ -139,6 +152,7 @@ def start(context: Context, ports: Ports, find_lan: Callable[[], str | None]) ->
     config = context.config
     service = MulticastService(config, ports.pipeline)
     context.cleanup.callback(service.close)
+    context.run(service.keep_receiving())
     service.follow_settings()
     context.on_reload(service.follow_settings, lambda: [config.multicast])
     if config.local.kind == "tun":

@@ -26,6 +26,7 @@ STARTUP_QUERIES, STARTUP_INTERVAL_S, STARTUP_RESPONSE_S = 3, 1.0, 0.2
 LAST_MEMBER_S = 0.5
 ADVERTISE_S = 20
 SWEEP_S = 0.1  # the table is read no more often
+MAX_GROUP_QUERIES = 64  # in one sweep; past that, one query asks about every group
 
 
 class Timers(NamedTuple):
@@ -55,13 +56,17 @@ class Membership:
     ask_at: float = math.inf
     """Set while we ask whether a member remains."""
     v1_host_until: float = -math.inf
+    record: int = 0
+    """The number of the last record that named it."""
 
 
 class Querier:
     def __init__(self, router: int, version: int, table: Table, now: float) -> None:
         self.router, self.version, self._table = router, version, table
         self.groups: dict[int, dict[int, Membership]] = {}
-        self._count = 0
+        self._count = self._records = 0
+        self._left: dict[int, tuple[int, float]] = {}
+        """By group: the number and time of a record that left every source but those it named."""
         self._sweep_at, self._swept_at, self._full_until = math.inf, -math.inf, -math.inf
         self._warned = False
         self.start(now)
@@ -96,6 +101,7 @@ class Querier:
 
     def _take_record(self, record: Record, version: int, now: float) -> None:
         kind, group, named = record.kind, record.group, set(record.sources) - {ANY_SOURCE}
+        self._records += 1
         if kind in (Kind.IS_EXCLUDE, Kind.TO_EXCLUDE):
             self._renew(group, ANY_SOURCE, version, now)
         elif kind is Kind.BLOCK:
@@ -103,8 +109,9 @@ class Querier:
         else:
             for source in named:
                 self._renew(group, source, version, now)
-            if kind is Kind.TO_INCLUDE:
-                self._doubt(group, self.groups.get(group, {}).keys() - named, now)
+            # The sweep finds the other sources, so that a record costs no more than its size.
+            if kind is Kind.TO_INCLUDE and group in self.groups and self.querier == self.router:
+                self._left[group], self._sweep_at = (self._records, now), now
 
     def _renew(self, group: int, source: int, version: int, now: float) -> None:
         until = now + self._timers.membership_s
@@ -119,7 +126,7 @@ class Querier:
             self.groups.setdefault(group, {})[source] = Membership(until)
             self._table.join(group, source)
         known = self.groups[group][source]
-        known.expires_at, known.ask_at = until, math.inf
+        known.expires_at, known.ask_at, known.record = until, math.inf, self._records
         if version == 1:
             known.v1_host_until = until
 
@@ -172,7 +179,8 @@ class Querier:
         if now >= self._query_at:
             queries.append(self._general_query(now))
         if now >= max(self._sweep_at, self._swept_at + SWEEP_S):
-            queries += self._sweep(now)
+            found = list(self._sweep(now))
+            queries += found if len(found) <= MAX_GROUP_QUERIES else [self._query(LAST_MEMBER_S)]
         return packets + [igmp.query_packet(self.router, each) for each in queries]
 
     def _general_query(self, now: float) -> Query:
@@ -188,6 +196,10 @@ class Querier:
 
     def _sweep(self, now: float) -> Iterator[Query]:
         self._table.flooding = now < self._full_until
+        while self._left:
+            group, (record, at) = self._left.popitem()
+            sources = self.groups[group]
+            self._doubt(group, [each for each in sources if sources[each].record < record], at)
         self._swept_at, self._sweep_at = now, self._full_until if self._table.flooding else math.inf
         for group, sources in list(self.groups.items()):
             doubted = []

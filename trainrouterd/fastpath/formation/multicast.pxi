@@ -7,7 +7,8 @@ cdef enum:
     LAN_GROUPS = 0xe00000  # 224.0.0.0/24
     TTL_ON_TRAIN = 2  # at least, or a car of release 0.1.0 would not deliver it
     IGMP_BYTES_PER_S = 64000  # that Python is asked to read
-    IGMP_BURST_BYTES = 128000
+    IGMP_BURST_BYTES = 192000
+    IGMP_SHARES = 2  # one sender may have that part of both
 
 
 @cython.final
@@ -23,6 +24,7 @@ cdef class Multicast:
     cdef Members members
     cdef EarlyPackets early
     cdef Tokens igmp_tokens
+    cdef Tokens igmp_tokens_of[256]  # by the last byte of the sender's address
     cdef uint8_t* spare  # for each copy of a packet
 
     def __cinit__(
@@ -78,8 +80,12 @@ cdef class Multicast:
 
     cdef Drop hand_over(self, const Packet* packet, int64_t now_ns) noexcept nogil:
         cdef Rate rate = Rate(<double>IGMP_BYTES_PER_S, <double>IGMP_BURST_BYTES, False)
+        cdef Rate share = Rate(rate.per_s / IGMP_SHARES, rate.burst / IGMP_SHARES, False)
+        cdef Tokens* own = &self.igmp_tokens_of[source_of(packet) & 0xff]
         if is_fragment(packet):
             return MALFORMED
+        if not take_tokens(own, &share, packet.length, now_ns):
+            return CONTROL_QUEUE_FULL
         if not take_tokens(&self.igmp_tokens, &rate, packet.length, now_ns):
             return CONTROL_QUEUE_FULL
         return self.igmp.add(

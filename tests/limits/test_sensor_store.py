@@ -1,5 +1,7 @@
 import asyncio
+from ipaddress import IPv4Network
 
+from trainrouterd.config.wayside import Sensor
 from trainrouterd.limits.sensors import SensorTable
 from trainrouterd.system import database
 
@@ -19,3 +21,16 @@ def test_changes_on_a_disk_that_comes_late_join_those_made_meanwhile(tmp_path, m
 
     assert asyncio.run(run()) == ["early", "late"]
     assert list(SensorTable({}, folder.rename(tmp_path / "again")).sensors) == ["early", "late"]
+
+
+def test_a_table_is_rebuilt_without_comparing_each_change_with_each_sensor(tmp_path, monkeypatch):
+    in_file = {f"s{n}": Sensor(address=f"11.0.{n // 256}.{n % 256}") for n in range(2000)}
+    table = SensorTable(in_file, tmp_path)
+    for n in range(20):
+        table.change({"name": f"s{n}", "address": f"12.0.0.{n}"})
+    table.change({"name": "new", "address": "11.0.0.0"})
+    compared, equal = [], IPv4Network.__eq__
+    monkeypatch.setattr(IPv4Network, "__eq__", lambda *two: compared.append(1) or equal(*two))
+    again = SensorTable(in_file, tmp_path)
+    assert len(compared) < 2000
+    assert again.describe() == table.describe() and len(again.sensors) == 2001

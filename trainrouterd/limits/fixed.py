@@ -1,6 +1,7 @@
 """Puts the `[[limits]]` of the config on their ports, and reads back what they did."""
 
 from collections.abc import Iterator, Mapping
+from heapq import nlargest
 from ipaddress import IPv4Address
 from typing import Any
 
@@ -11,6 +12,7 @@ from trainrouterd.fastpath.tables import LimitRule, Tally, span_of
 USUAL_BURST_S = 0.1
 MIN_BURST_PACKETS = 2
 FULL_PACKET_BITS = 1500 * 8
+MAX_SENDERS_SHOWN = 1024  # for a port; one terminal can invent thousands
 
 
 class FixedLimits:
@@ -43,11 +45,16 @@ def _rule(limit: Limit) -> LimitRule:
     return LimitRule(span_of(limit.source), per_s, burst, in_bits)
 
 
+def _demand(sender: tuple[int, int, Tally]) -> float:
+    return sender[2].demand_per_s
+
+
 def _rows(
     port: str, limiter: Limiter, limits: list[Limit], now_ns: int
 ) -> Iterator[dict[str, Any]]:
     senders: list[list[dict[str, Any]]] = [[] for _ in limits]
-    for index, source, tally in limiter.source_tallies(now_ns):
+    tallies = limiter.source_tallies(now_ns)
+    for index, source, tally in sorted(nlargest(MAX_SENDERS_SHOWN, tallies, key=_demand)):
         senders[index].append({"address": str(IPv4Address(source))} | figures(tally))
     for index, tally in enumerate(limiter.rule_tallies(now_ns)):
         rule = _rule(limits[index])

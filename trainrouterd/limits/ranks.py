@@ -45,19 +45,19 @@ def ranks(
         index: _distance_m(sensor, site) if sensor.priority is None else 0
         for index, sensor in listed.items()
     }
-    rows = [_keys(listed, unranked, listed)]
-    for place, sending in trains.values():
-        distances = {index: _distance_m(sensor, place) for index, sensor in listed.items()}
-        rows.append(_keys(listed, distances, sending))
-    order = sorted({key for row in rows for key in row.values()})
+    # Where a train is matters only once something sends to it, so all the others share one row.
+    rows: dict[int | str, dict[int, Key]] = {"usual": _keys(listed, unranked, listed)}
+    for train, (place, sending) in trains.items():
+        if (row := train if sending else "silent") not in rows:
+            distances = {index: _distance_m(sensor, place) for index, sensor in listed.items()}
+            rows[row] = _keys(listed, distances, sending)
+    order = sorted({key for keys in rows.values() for key in keys.values()})
     rank_of = {key: min(rank, UNLISTED_RANK - 1) for rank, key in enumerate(order)}
-    usual, *own = (
-        bytes(
-            rank_of[row[index]] if index in row else REMOVED_RANK for index in range(len(sensors))
-        )
-        for row in rows
-    )
-    return usual, dict(zip(trains, own, strict=True))
+    packed = {
+        row: bytes(rank_of[keys[n]] if n in keys else REMOVED_RANK for n in range(len(sensors)))
+        for row, keys in rows.items()
+    }
+    return packed["usual"], {t: packed[t if t in packed else "silent"] for t in trains}
 
 
 def _distance_m(sensor: Sensor, place: Place | None) -> float:

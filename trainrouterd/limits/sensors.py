@@ -93,6 +93,7 @@ class SensorTable:
 
     def _build(self) -> None:
         self.sensors = dict(self.in_file)
+        self._holders = {sensor.address: name for name, sensor in self.sensors.items()}
         self.removed: set[str] = set()
         for name, (in_file, sensor, removed) in self._changes.by_name.items():
             if in_file == _as_text(self.in_file.get(name)):
@@ -112,7 +113,7 @@ class SensorTable:
             raise UserError(one_line(error, Sensor)) from None
         except ValueError as error:
             raise UserError(str(error)) from None
-        if set(self._holders(sensor.address)) - self.removed - {name}:
+        if (holder := self._holders.get(sensor.address, name)) != name and self.get(holder):
             raise UserError(f"{sensor.address} is another sensor's; remove that one first")
         if name not in self.sensors and len(self.sensors) >= MAX_SENSORS:
             raise UserError(f"the table has {MAX_SENSORS} sensors, which is the most")
@@ -124,22 +125,21 @@ class SensorTable:
             raise UserError(f"there is no sensor {name}; {suggestion(name, list(self.sensors))}")
         return self.sensors[name]
 
-    def _holders(self, address: IPv4Network) -> list[str]:
-        return [name for name, sensor in self.sensors.items() if sensor.address == address]
-
     def _apply(self, name: str, sensor: Sensor, remove: bool) -> None:
-        for holder in self._holders(sensor.address):
+        if holder := self._holders.get(sensor.address):
             if holder != name and remove:  # the file has since given the address to another
                 return
             del self.sensors[holder]
             self.removed.discard(holder)
-        self.sensors[name] = sensor
+        if moved := self.sensors.get(name):
+            del self._holders[moved.address]
+        self.sensors[name], self._holders[sensor.address] = sensor, name
         (self.removed.add if remove else self.removed.discard)(name)
 
     def describe(self) -> list[dict[str, Any]]:
         return [
             {"name": name, "address": spell(sensor.address), "post_m": sensor.post}
-            | sensor.model_dump(include={"kind", "title", "line", "priority"})
+            | {key: getattr(sensor, key) for key in ("kind", "title", "line", "priority")}
             | {"removed": name in self.removed}
             for name, sensor in self.sensors.items()
         ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from ipaddress import IPv4Address, IPv4Network
-from time import monotonic, monotonic_ns
+from time import monotonic, monotonic_ns, thread_time
 from typing import Any, NamedTuple
 
 from trainrouterd.config.addressing import train_id
@@ -19,6 +19,7 @@ from trainrouterd.system.alarm import Alarm
 USUAL_BURST_S = 0.3
 MIN_BURST_PACKETS = 6
 REVIEW_S = 0.2
+REVIEW_SHARE = 0.1  # of the packets' thread
 SENDING_PER_S = 0.5
 
 Links = Iterable[tuple[str, Link, float | None]]
@@ -129,12 +130,13 @@ class LimitService:
         return Sharer(capacity.value, burst, capacity.in_bits, overhead)
 
     def _review(self) -> None:
+        began = thread_time()
         self._of_links = list(self._follow_links()) if self._measured else []
         places = self.places() if self.capacities else {}
         if places or self._formations:
             self._rank_for(places)
         if places or self._measured:
-            self._alarm.set(monotonic() + REVIEW_S)
+            self._alarm.set(monotonic() + max(REVIEW_S, (thread_time() - began) / REVIEW_SHARE))
 
     def _follow_links(self) -> Iterator[Outlet]:
         for peer, link, rate_bps in self._links():

@@ -33,11 +33,15 @@ Word = Annotated[str, Field(pattern=r"^[A-Za-z0-9 .+_-]{1,40}$")]
 class Problem(StrEnum):
     """The worst first. A router reports some, and the ground finds the others."""
 
+    NO_CERTIFICATE = "no certificate"
+    CERTIFICATE_REVOKED = "certificate revoked"
     CERTIFICATE_ENDED = "certificate ended"
     OUT_OF_CONTACT = "out of contact"
     SETTINGS_UNDONE = "settings undone"
     FORMATION_FAULT = "formation fault"
     CERTIFICATE_ENDING = "certificate ending"
+    CERTIFICATE_REFUSED = "certificate refused"
+    OLD_CA = "old CA"
     PAST_QUOTA = "past quota"
     DISK_FAULT = "disk fault"
     CABLE_DOWN = "cable down"
@@ -54,6 +58,14 @@ class Held(NamedTuple):
     key: Hex
     begins: Time
     ends: Time
+
+
+class Issued(NamedTuple):
+    """More of it, which release 0.2.0 does not report."""
+
+    ca: Hex
+    serial: Annotated[str, Field(pattern=r"^[0-9a-f]{1,40}$")]
+    enrolment: Count
 
 
 class Used(NamedTuple):
@@ -93,6 +105,9 @@ class Report(Frozen):
     certificate: Held
     lists: Annotated[dict[Hex, Count], Field(max_length=8)]
     """The number of each CA's revocation list."""
+    digests: Annotated[dict[Hex, Hex], Field(max_length=8)] = {}
+    """Of the entries in force from each CA."""
+    issued: Issued | None = None
     next_key: Hex | None = None
     problems: Annotated[tuple[Word, ...], Field(max_length=20)] = ()
     links: Annotated[dict[Name, Word], Field(max_length=MAX_MEDIA)] = {}

@@ -40,7 +40,8 @@ class RitpService:
         own_id = train_id(config.formation.name) if config.formation else tag_of(config.name)
         pipeline.ritp = ritp = Ritp(pipeline, own_id, config.ritp.mtu, bool(config.formation))
         ritp.classifier = classes.classifier(config.classes.values())
-        self._node = node = Node(config, pipeline, ritp, Party(identity))
+        self.party = Party(identity)
+        self._node = node = Node(config, pipeline, ritp, self.party)
         self.notes, self._resolver = Notes(node), own.resolver
         self._borrowed_sections: list[Section] = []
 

@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -11,6 +12,9 @@ from trainrouterd.cli.output import writing
 from trainrouterd.config import values
 from trainrouterd.config.textfile import read_bytes
 from trainrouterd.errors import UserError
+
+if TYPE_CHECKING:
+    from trainrouterd.trust.authority import Authority
 
 DAYS = click.IntRange(1, 36500)
 FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -25,6 +29,15 @@ cert.add_command(request)
 cert.add_command(install)
 
 
+def _authority(folder: Path, old_folder: Path | None = None) -> "Authority":
+    from trainrouterd.trust.authority import Authority
+
+    authority = Authority(folder, old_folder)
+    if doubt := authority.doubt_of_clock():
+        click.echo(f"warning: {doubt}", err=True)
+    return authority
+
+
 @cert.command()
 @click.argument("folder", type=FOLDER)
 @click.option(
@@ -37,6 +50,7 @@ def ca(folder: Path, name: str, days: int) -> None:
 
     for path in authority.create(folder, name, days):
         click.echo(f"wrote {path}")
+    click.echo(f"`show certificates` will call it {_authority(folder)}", err=True)
 
 
 @cert.command()
@@ -55,6 +69,7 @@ def issue(
 
     if (role == "car") != (formation is not None):
         raise click.UsageError("give --formation for a car, and only for a car")
+    _authority(ca_folder)
     for path in authority.issue(ca_folder, Holder(name, role, formation), days, out or ca_folder):
         click.echo(f"wrote {path}")
 
@@ -62,15 +77,40 @@ def issue(
 @cert.command()
 @click.argument("which", metavar="NAME|FILE")
 @click.option("--ca", "ca_folder", type=FOLDER, required=True, help="The CA's folder.")
-def revoke(which: str, ca_folder: Path) -> None:
-    """Add all of a router's certificates to ca.crl, or one file. Then `cert publish` that."""
-    from trainrouterd.trust import authority
-
+@click.option("--old-ca", "old_folder", type=FOLDER, help="Revoke at that CA too.")
+@click.option("--unrecorded", is_flag=True, help="Revoke a name that the CA has no record of.")
+def revoke(which: str, ca_folder: Path, old_folder: Path | None, unrecorded: bool) -> None:
+    """Add a router's name to ca.crl, or one certificate. Then `cert publish` that."""
     try:
-        chosen = Path(which) if Path(which).is_file() else values.name(which)
+        name = None if Path(which).is_file() else values.name(which)
     except ValueError:
         raise UserError(f"{which} is no file, and no router's name") from None
-    click.echo(f"wrote {authority.revoke(ca_folder, chosen)}")
+    authority = _authority(ca_folder, old_folder)
+    paths = (
+        authority.revoke_name(name, unrecorded=unrecorded)
+        if name
+        else authority.revoke(Path(which))
+    )
+    for path in paths:
+        click.echo(f"wrote {path}")
+    if name and not all(map(authority.has_issued, authority.known_of(name))):
+        click.echo(
+            f"{name} has also had a certificate from another CA. While any router trusts only"
+            " that one, revoke at both: --ca NEW --old-ca OLD",
+            err=True,
+        )
+
+
+@cert.command()
+@click.argument("paths", metavar="FILE...", type=Path, nargs=-1, required=True)
+@click.option("--ca", "ca_folder", type=FOLDER, required=True, help="The CA's folder.")
+def merge(paths: tuple[Path, ...], ca_folder: Path) -> None:
+    """After a restore from a backup: add what `cert collect --lists` wrote to ca.crl."""
+    from trainrouterd.trust import pem
+
+    bundles = [pem.bundle_in(read_bytes(path, pem.MAX_BUNDLE_MIB), path) for path in paths]
+    for path in _authority(ca_folder).merge(each for bundle in bundles for each in bundle.lists):
+        click.echo(f"wrote {path}")
 
 
 @cert.command()
@@ -78,6 +118,7 @@ def revoke(which: str, ca_folder: Path) -> None:
 @click.option("--ca", "ca_folder", type=FOLDER, required=True, help="The CA's folder.")
 @click.option("--new", "enrols", is_flag=True, help="Sign for new routers too, not only renewals.")
 @click.option("--old-ca", "old_folder", type=FOLDER, help="Also renew that CA's certificates.")
+@click.option("--unrecorded", is_flag=True, help="Renew even if all on record are revoked.")
 @click.option("--days", type=DAYS, default=1825, show_default=True, help="Their lifetime.")
 @click.option("-o", "--output", type=Path, default="signed.pem", show_default=True, metavar="FILE")
 def sign(
@@ -85,14 +126,14 @@ def sign(
     ca_folder: Path,
     enrols: bool,
     old_folder: Path | None,
+    unrecorded: bool,
     days: int,
     output: Path,
 ) -> None:
     """Where the CA is: sign the requests in these files. A refusal does not stop the others."""
     from trainrouterd.trust import pem, requests
-    from trainrouterd.trust.authority import Authority
 
-    authority, old = Authority(ca_folder), Authority(old_folder) if old_folder else None
+    authority = _authority(ca_folder, old_folder)
     bundles = {path: pem.bundle_in(read_bytes(path, pem.MAX_BUNDLE_MIB), path) for path in paths}
     for path in (path for path, bundle in bundles.items() if not bundle.requests):
         raise UserError(f"{path} holds no request; `cert collect` and `cert request` write them")
@@ -102,7 +143,7 @@ def sign(
             who: object = f"request {number} in {path}"
             try:
                 who = (asked := requests.read(each)).holder
-                signed.append(authority.sign(asked, days, enrols=enrols, old=old))
+                signed.append(authority.sign(asked, days, enrols=enrols, unrecorded=unrecorded))
             except ValueError as error:
                 click.echo(f"refused {who}: {error}", err=True)
                 refusals += 1
@@ -120,34 +161,52 @@ def sign(
 
 
 def _hand_over(socket: Path, paths: tuple[Path, ...]) -> None:
+    """A file that is refused does not stop the others."""
     from trainrouterd.trust import pem
 
+    refusals = []
     for path in paths:
         data = read_bytes(path, pem.MAX_BUNDLE_MIB)
         pem.bundle_in(data, path)  # so that a key which is named by mistake goes nowhere
         try:
             taken, _ = call(socket, "POST /v1/certificates", {}, data)
         except UserError as error:
-            raise UserError(f"{path}: {error}") from None
+            refusals.append(f"{path}: {error}")
+            continue
         counts = ", ".join(f"{kind.replace('_', ' ')}: {n}" for kind, n in taken.items() if n)
         click.echo(f"{path}: {counts or 'nothing in it is new'}", err=True)
+    if refusals:
+        raise UserError("\n".join(refusals))
 
 
 @cert.command()
 @click.argument("paths", metavar="[FILE]...", type=Path, nargs=-1)
+@click.option("--lists", is_flag=True, help="Write the revocation lists in force instead.")
 @click.option(
-    "-o", "--output", type=Path, default="requests.pem", show_default=True, metavar="FILE"
+    "-o", "--output", type=Path, metavar="FILE", help="If not requests.pem, or in-force.crl."
 )
 @click.pass_obj
-def collect(socket: Path, paths: tuple[Path, ...], output: Path) -> None:
+def collect(socket: Path, paths: tuple[Path, ...], lists: bool, output: Path | None) -> None:
     """On the ground: add new boxes' requests, and write out all that wait to be signed."""
     _hand_over(socket, paths)
+    if lists:
+        _collect_lists(socket, output or Path("in-force.crl"))
+        return
+    output = output or Path("requests.pem")
     about, data = call(socket, "GET /v1/certificates/requests", {})
     if not data:
         raise UserError("no request is waiting; `show certificates` says how each router stands")
     with writing(output) as file:
         file.write(data)
     click.echo(f"wrote {output}, with the requests of {', '.join(about)}", err=True)
+
+
+def _collect_lists(socket: Path, output: Path) -> None:
+    if not (data := call(socket, "GET /v1/certificates/lists", {})[1]):
+        raise UserError("no revocation list is in force")
+    with writing(output) as file:
+        file.write(data)
+    click.echo(f"wrote {output}, for `cert merge`", err=True)
 
 
 @cert.command()

@@ -3,6 +3,7 @@
 import grp
 import os
 from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -64,7 +65,13 @@ def install(path: Path, config_path: Path) -> None:
     """On a new box: take its certificate out of what `cert sign` wrote."""
     from trainrouterd.config.textfile import read_bytes
     from trainrouterd.trust import pem
-    from trainrouterd.trust.certificates import check_own, read_certificates, read_key
+    from trainrouterd.trust.certificates import (
+        CLOCK_SLACK,
+        check_own,
+        life_of,
+        read_certificates,
+        read_key,
+    )
 
     config, trust = _settings(config_path)
     key, authorities = read_key(trust.key).public_key(), read_certificates(trust.ca)
@@ -72,6 +79,13 @@ def install(path: Path, config_path: Path) -> None:
     if not (own := next((each for each in signed if each.public_key() == key), None)):
         raise UserError(f"{path} has no certificate for {trust.key}; was its request signed?")
     check_own(own, config, authorities)
+    if (
+        not own.not_valid_before_utc - CLOCK_SLACK
+        <= (now := datetime.now(UTC))
+        <= own.not_valid_after_utc
+    ):
+        doubt = f"it is {life_of(own)}, but here it is {now:%F}; is the CA's clock right?"
+        click.echo(f"warning: {doubt}", err=True)
     with writing(trust.certificate) as file:
         file.write(pem.text_of(own))
     with suppress(OSError):

@@ -70,7 +70,7 @@ class Credentials:
             return False
         self._take(identity)
         log.info(
-            "a new revocation list has come; %d certificates are revoked", len(identity.revoked)
+            "a new revocation list has come; %d certificates are revoked", len(identity.revocations.serials)
         )
         try:
             async with self._writing:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -19,9 +20,12 @@ from trainrouterd.config.textfile import decode, read_bytes
 from trainrouterd.errors import SettingError, UserError
 from trainrouterd.trust import pem, revocations
 from trainrouterd.trust.pem import Request, RevocationList
-from trainrouterd.trust.renewed import Renewed
+from trainrouterd.trust.renewed import Pair, Renewed
+from trainrouterd.trust.revocations import Revocations, id_of
+from trainrouterd.trust.stamps import enrolment_of
 
 MAX_PEM_MIB = 1
+CLOCK_SLACK = timedelta(days=1)  # by which two clocks may differ, as in a wrong time zone
 _FIELDS = (NameOID.COMMON_NAME, NameOID.TITLE, NameOID.ORGANIZATIONAL_UNIT_NAME)
 
 
@@ -74,37 +78,89 @@ class Identity:
     authorities: list[x509.Certificate]
     certificate: x509.Certificate
     key: EllipticCurvePrivateKey = field(compare=False)
-    revoked: frozenset[int] = frozenset()
-    """Serial numbers. They are random, so those of two CAs never clash."""
-    lists: revocations.Lists = field(default_factory=dict)
+    revocations: Revocations = field(default_factory=Revocations)
+    pairs: tuple[Pair, ...] = ()
+    """The newest first, then any to go back to. `certificate` and `key` are one of them."""
+    fault: str | None = None
+    """Why we have no certificate. The one here is then a stand-in, which nobody accepts."""
+
+    @property
+    def problem(self) -> str | None:
+        if self.fault:
+            return f"this car has no usable certificate, so it makes no link: {self.fault}"
+        if self.pairs and self.certificate != self.pairs[0].certificate:
+            return (
+                f"our newest certificate, {life_of(self.pairs[0].certificate)}, has been refused,"
+                " so an earlier one is in use; check the CA's clock and trust.ca, and renew it"
+            )
+        return None
+
+    @property
+    def lists(self) -> dict[tuple[str, int], RevocationList]:
+        """Those of the CAs in trust.ca."""
+        of = self.revocations.of
+        return {(ca, n): each.signed for ca in self.cas for n, each in enumerate(of(ca))}
+
+    @cached_property
+    def cas(self) -> dict[str, x509.Certificate]:
+        """By the id of each one's key, the oldest first."""
+        by_age = sorted(self.authorities, key=lambda each: each.not_valid_before_utc)
+        return {id_of(each.public_key()): each for each in by_age}
 
     def with_lists(self, others: Iterable[RevocationList]) -> Self:
-        """An older list replaces no newer one, and nothing that is revoked comes back."""
-        lists = revocations.newest(self.lists, others, self.authorities)
-        if lists == self.lists:
-            return self
-        serials = {entry.serial_number for each in lists.values() for entry in each}
-        return replace(self, lists=lists, revoked=self.revoked | serials)
+        """Nothing that is revoked comes back."""
+        in_force = self.revocations.adding(others, self.authorities)
+        return self if in_force is self.revocations else replace(self, revocations=in_force)
 
     def list_numbers(self) -> dict[str, int]:
         """Of each CA, by the id of its key. 0 is none."""
-        none = {revocations.id_of(each.public_key()): 0 for each in self.authorities}
-        return none | {ca: revocations.number_of(each) for ca, each in self.lists.items()}
+        of = self.revocations.of
+        return {ca: max((each.number for each in of(ca)), default=0) for ca in self.cas}
+
+    def list_digests(self) -> dict[str, str]:
+        return {ca: each for ca, each in self.revocations.digests.items() if ca in self.cas}
 
     def has_expired(self, certificate: x509.Certificate, clock: datetime) -> bool:
         """A train may boot in 1970, but it cannot be earlier than our own certificate's issue."""
         return certificate.not_valid_after_utc < max(clock, self.certificate.not_valid_before_utc)
 
     def still_trusts(self, certificate: x509.Certificate) -> bool:
-        revoked = certificate.serial_number in self.revoked
+        revoked = is_revoked(certificate, self.revocations)
         return not revoked and bool(issuer_of(certificate, self.authorities))
 
     def expiries(self) -> list[Expiry]:
+        if self.fault:
+            return []
         chain = {
             "certificate": self.certificate,
             "ca": issuer_of(self.certificate, self.authorities),
         }
         return [Expiry(key, each.not_valid_after_utc) for key, each in chain.items() if each]
+
+
+def name_in(certificate: x509.Certificate) -> str:
+    """Empty, if it is not a router's."""
+    try:
+        return Holder.of(certificate).name
+    except ValueError:
+        return ""
+
+
+def is_revoked(certificate: x509.Certificate, in_force: Revocations) -> bool:
+    serial, enrolment = certificate.serial_number, enrolment_of(certificate)
+    return in_force.cover(name_in(certificate), serial, enrolment)
+
+
+def life_of(certificate: x509.Certificate) -> str:
+    return (
+        f"valid from {certificate.not_valid_before_utc:%F} to {certificate.not_valid_after_utc:%F}"
+    )
+
+
+def label_of(authority: x509.Certificate) -> str:
+    """Two CAs often have the same name, so the start of its key's id follows."""
+    names = authority.subject.get_attributes_for_oid(NameOID.COMMON_NAME)
+    return " ".join([*(str(each.value) for each in names), id_of(authority.public_key())[:8]])
 
 
 def _read(path: Path) -> bytes:
@@ -133,39 +189,46 @@ def load_identity(config: Config) -> Identity:
     try:
         authorities = read_certificates(config.trust.ca)
         setting, beside = "revoked", config.trust.ca.with_suffix(".crl")
-        pair = _newest_pair(config, authorities, renewed)
         listed = config.trust.revoked or (beside if snapshots.exists(beside) else None)
         lists = read_lists(listed, authorities) if listed else []
-    except SettingError:
-        raise
     except UserError as error:
         raise SettingError(("trust", setting), str(error)) from None
-    revoked = frozenset(entry.serial_number for each in lists for entry in each)
-    return Identity(authorities, *pair, revoked).with_lists([*lists, *renewed.lists()])
+    in_force = renewed.revocations(authorities).adding(lists, authorities)
+    pairs = _own_pairs(config, authorities, renewed)
+    pairs.sort(key=lambda pair: is_revoked(pair.certificate, in_force))
+    return Identity(authorities, pairs[0].certificate, pairs[0].key, in_force, tuple(pairs))
 
 
-def _newest_pair(
-    config: Config, authorities: list[x509.Certificate], renewed: Renewed
-) -> tuple[x509.Certificate, EllipticCurvePrivateKey]:
-    """Once a fleet has moved to a new CA, only the renewed one may be good."""
+def _own_pairs(config: Config, authorities: list[x509.Certificate], renewed: Renewed) -> list[Pair]:
+    """The newest first. Once a fleet has moved to a new CA, only the renewed one may be good."""
     assert config.trust
-    pairs = []
-    with suppress(UserError):
-        if pair := renewed.pair():
-            check_own(pair[0], config, authorities)
-            check_key(*pair)
-            pairs.append(pair)
+
+    def is_usable(pair: Pair) -> bool:
+        with suppress(UserError):
+            check_own(pair.certificate, config, authorities)
+            check_key(pair.certificate, pair.key)
+            return True
+        return False
+
+    pairs = [pair] if (pair := renewed.pair()) and is_usable(pair) else []
+    earlier, retired = list(filter(is_usable, renewed.earlier())), renewed.retired()
     setting = "certificate"
     try:
         certificate = read_certificates(config.trust.certificate)[0]
         check_own(certificate, config, authorities)
         setting = "key"
         check_key(certificate, key := read_key(config.trust.key))
-        pairs.append((certificate, key))
+        pairs.append(Pair(certificate, key))
     except UserError as error:
-        if not pairs:
+        if not pairs and not earlier:
             raise SettingError(("trust", setting), str(error)) from None
-    return max(pairs, key=lambda pair: pair[0].not_valid_before_utc)
+    pairs.sort(key=lambda pair: _issued_ms(pair.certificate), reverse=True)
+    current = [pair for pair in pairs if pair.fingerprint not in retired]
+    return [*dict.fromkeys(current + earlier or pairs)]
+
+
+def _issued_ms(certificate: x509.Certificate) -> float:
+    return max(enrolment_of(certificate), 1000 * certificate.not_valid_before_utc.timestamp())
 
 
 def check_key(certificate: x509.Certificate, key: EllipticCurvePrivateKey) -> None:

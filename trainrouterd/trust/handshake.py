@@ -19,9 +19,10 @@ from typing import Self
 from cryptography import x509
 from OpenSSL import SSL, crypto
 
-from trainrouterd.trust.certificates import Holder, Identity
+from trainrouterd.trust.certificates import Holder, Identity, is_revoked
 
 DATAGRAM_BYTES = 1200
+MAX_TURNED_AWAY = 1000
 CIPHER = b"ECDHE-ECDSA-AES256-GCM-SHA384"
 EXPORT_LABEL = b"EXPORTER-trainrouterd-link-1"
 
@@ -36,6 +37,10 @@ class RefusedError(Exception):
     """The handshake has failed for good."""
 
 
+class _BeforeOursError(RefusedError):
+    """By our clock the peer's certificate is good, but it ends before our own begins."""
+
+
 class Party:
     """What all of one router's handshakes share."""
 
@@ -44,6 +49,10 @@ class Party:
     ) -> None:
         self._clock = clock
         self._cookie_key = secrets.token_bytes(32)
+        self.on_verdict: Callable[[x509.Certificate, bool], None] = lambda ours, accepted: None
+        """Told when a peer accepts our certificate, or a handshake fails because of it."""
+        self.turned_away: set[Holder] = set()
+        """Peers that have shown a revoked certificate. They have proved that they hold its key."""
         self.take(identity)
 
     def take(self, identity: Identity) -> None:
@@ -78,17 +87,24 @@ class Party:
             holder = Holder.of(certificate)
         except ValueError as error:
             raise RefusedError(f"its certificate is not a router's: {error}") from None
-        if certificate.serial_number in self.identity.revoked:
+        if is_revoked(certificate, self.identity.revocations):
+            if len(self.turned_away) < MAX_TURNED_AWAY:
+                self.turned_away.add(holder)
             raise RefusedError(f"the certificate of {holder} has been revoked")
-        if self.identity.has_expired(certificate, self._clock()):
-            ended = certificate.not_valid_after_utc.date()
-            raise RefusedError(f"the certificate of {holder} expired on {ended}; issue a new one")
+        if self.identity.has_expired(certificate, now := self._clock()):
+            ended = certificate.not_valid_after_utc
+            reason = f"the certificate of {holder} expired on {ended:%F}; issue a new one"
+            if ended < now:
+                raise RefusedError(reason)
+            begins = self.identity.certificate.not_valid_before_utc
+            raise _BeforeOursError(f"{reason}, unless ours is wrong to begin on {begins:%F}")
+        self.turned_away.discard(holder)
         return holder
 
 
 class Handshake:
     def __init__(self, party: Party, *, calling: bool) -> None:
-        self._party = party
+        self._party, self._identity = party, party.identity
         self._calling = calling
         self._connection = SSL.Connection(party.context)
         self._connection.set_ciphertext_mtu(DATAGRAM_BYTES)
@@ -167,13 +183,19 @@ class Handshake:
                     self._connection.do_handshake()
                     self.peer = self._party.holder_of(self.certificate)
                 message = self._connection.recv(DATAGRAM_BYTES)
-                self.message = self.message or message
+                if not self.message:
+                    self.message = message
+                    self._party.on_verdict(self._identity.certificate, True)
         except SSL.Error as error:
             self.flight = self._output()
-            raise RefusedError(_explain(error)) from None
-        except RefusedError:
+            if _turns_us_down(error):
+                self._party.on_verdict(self._identity.certificate, False)
+            raise RefusedError(self._identity.fault or _explain(error)) from None
+        except RefusedError as error:
             self._connection.shutdown()
             self.flight = self._output()
+            if isinstance(error, _BeforeOursError):
+                self._party.on_verdict(self._identity.certificate, False)
             raise
         output = self._output()
         self.flight = output or self.flight
@@ -207,12 +229,17 @@ def _is_hello(record: bytes) -> bool:
     return is_plain_handshake and record[_RECORD.size] == CLIENT_HELLO
 
 
+def _turns_us_down(error: SSL.Error) -> bool:
+    alerts = "unknown ca", "decrypt error"
+    return isinstance(error, SSL.ZeroReturnError) or any(each in str(error) for each in alerts)
+
+
 def _explain(error: SSL.Error) -> str:
     text = str(error)
     if isinstance(error, SSL.ZeroReturnError):
         return "it turned our certificate down; has ours expired, or been revoked? Its log says why"
     if "certificate verify failed" in text:
         return "its certificate is not from our CA; give both routers the same trust.ca"
-    if "unknown ca" in text or "decrypt error" in text:
+    if _turns_us_down(error):
         return "it does not trust our CA; give both routers the same trust.ca"
     return f"DTLS failed: {text}"

@@ -14,9 +14,10 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from trainrouterd.trust.certificates import Holder, Identity
 from trainrouterd.trust.pem import Request
+from trainrouterd.trust.renewed import Pair
+from trainrouterd.trust.stamps import ARC
 
-_ARC = "2.25.29100619135878413762212350289918844550"  # a UUID, which needs no registry (X.667)
-OLD_CERTIFICATE, OLD_SIGNATURE = (x509.ObjectIdentifier(f"{_ARC}.{n}") for n in (1, 2))
+OLD_CERTIFICATE, OLD_SIGNATURE = (x509.ObjectIdentifier(f"{ARC}.{n}") for n in (1, 2))
 ROLES = "car", "wayside", "ground"
 
 
@@ -34,11 +35,11 @@ def first(holder: Holder, key: ec.EllipticCurvePrivateKey) -> Request:
     return x509.CertificateSigningRequestBuilder(holder.subject()).sign(key, hashes.SHA256())
 
 
-def renewal(identity: Identity, key: ec.EllipticCurvePrivateKey) -> Request:
-    draft = x509.CertificateSigningRequestBuilder(Holder.of(identity.certificate).subject())
+def renewal(old: Identity | Pair, key: ec.EllipticCurvePrivateKey) -> Request:
+    draft = x509.CertificateSigningRequestBuilder(Holder.of(old.certificate).subject())
     proof = {
-        OLD_CERTIFICATE: identity.certificate.public_bytes(Encoding.DER),
-        OLD_SIGNATURE: identity.key.sign(_vouched(key.public_key()), ec.ECDSA(hashes.SHA256())),
+        OLD_CERTIFICATE: old.certificate.public_bytes(Encoding.DER),
+        OLD_SIGNATURE: old.key.sign(_vouched(key.public_key()), ec.ECDSA(hashes.SHA256())),
     }
     for oid, value in proof.items():
         draft = draft.add_extension(x509.UnrecognizedExtension(oid, value), critical=False)

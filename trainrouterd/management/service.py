@@ -47,6 +47,10 @@ def start(
     errands = Errands(credentials, messages, reporter.hurry)
     reporter.on_notice = errands.take
     context.cleanup.callback(reporter.close)
+    context.cleanup.callback(credentials.close)
+    ritp.party.on_verdict = credentials.hear_verdict
+    context.on_reload(credentials.follow_reload, lambda: [credentials.identity])
+    context.run(credentials.keep_storing())
     context.run(errands.keep_doing())
     context.run(facts.keep_noting(reporter.passes))
     if config.role == "ground" and isinstance(control, Network):
@@ -65,6 +69,7 @@ def _start_centre(
     from trainrouterd.management.centre import Centre
 
     centre = Centre(context.config, network, ritp.notes, messages, credentials)
+    centre.turned_away = ritp.party.turned_away
     api, changed = context.api, asyncio.Event()
 
     def hurry() -> None:

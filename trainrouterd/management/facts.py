@@ -45,6 +45,8 @@ class Facts:
             version=about["version"],
             certificate=credentials.held,
             lists=credentials.identity.list_numbers(),
+            digests=credentials.identity.list_digests(),
+            issued=credentials.issued,
             next_key=credentials.next_key_id,
             problems=self._problems(about),
             links=self._links() if leads else {},
@@ -54,7 +56,7 @@ class Facts:
 
     def _problems(self, about: dict[str, Any]) -> tuple[str, ...]:
         formation: Any = self._topics.get("formation", dict)()
-        found = {
+        found = self._credentials.problems | {
             Problem.SETTINGS_UNDONE: about["undone"],
             Problem.RELOAD_REFUSED: about["config_problem"] and not about["undone"],
             Problem.SETTINGS_ON_TRIAL: about["confirm_within_s"] is not None,

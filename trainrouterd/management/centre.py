@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from time import monotonic
 from typing import NamedTuple
 
+from cryptography import x509
 from pydantic import TypeAdapter
 
 from trainrouterd.config.addressing import tag_of, train_id
@@ -21,7 +22,8 @@ from trainrouterd.management import errands, wire
 from trainrouterd.management.coverage import Coverage
 from trainrouterd.management.credentials import Credentials
 from trainrouterd.management.renewals import MAX_ROUTERS, Renewals, checked_request
-from trainrouterd.management.wire import Notice, Report
+from trainrouterd.management.standing import REVOKED, Issuers, bar_to, held_of, issued_of
+from trainrouterd.management.wire import Issued, Notice, Report
 from trainrouterd.messages.own import OwnMessages
 from trainrouterd.messages.routing import CONTROL
 from trainrouterd.messages.wire import check_sender
@@ -29,6 +31,7 @@ from trainrouterd.ritp.notes import Kind, Note, Notes
 from trainrouterd.ritp.routing.network import Network
 from trainrouterd.system.records import Records
 from trainrouterd.trust import pem
+from trainrouterd.trust.certificates import Holder
 
 log = logging.getLogger(__name__)
 
@@ -67,12 +70,14 @@ class Centre:
         self._store = Records(config.state_dir / "reports.sqlite", TypeAdapter(Heard))
         self.renewals, self.coverage = Renewals(config.state_dir), Coverage(config.state_dir)
         self.heard: dict[str, Heard] = {}
+        self.turned_away: set[Holder] = set()
+        """Revoked routers that have called. They may never have reported."""
         self._saved_at: dict[str, float] = {}
         self._cars: Counter[str | None] = Counter()
         self._asking: dict[str, Asking] = {}
         self._unanswered: dict[str, Report] = {}
         self._has_reports = asyncio.Event()
-        self._numbers = credentials.identity.list_numbers()
+        self._numbers, self._digests = self._lists_in_force()
         self._lists_wanted_at = 0.0
         notes.listen(Kind.FLEET_REPORT, self._hear)
         messages.listen(errands.REQUEST, self._read_request)
@@ -87,11 +92,57 @@ class Centre:
             return report.formation in self.network.trains.reachable
         return self.network.reaches(report.router)
 
+    def _lists_in_force(self) -> tuple[dict[str, int], dict[str, str]]:
+        return self.credentials.identity.list_numbers(), self.credentials.identity.list_digests()
+
+    def _differs(self, report: Report) -> bool:
+        """Two lists may have one number, after a CA's restore. Each end then needs the other's."""
+        return any(
+            report.lists.get(ca) == self._numbers.get(ca)
+            and digest != self._digests.get(ca, digest)
+            for ca, digest in report.digests.items()
+        )
+
     def is_behind(self, report: Report) -> bool:
-        return any(number < self._numbers.get(ca, 0) for ca, number in report.lists.items())
+        is_lower = any(number < self._numbers.get(ca, 0) for ca, number in report.lists.items())
+        return is_lower or self._differs(report)
+
+    def issuers(self) -> Issuers:
+        return Issuers(self.credentials.identity, (each.report for each in self.heard.values()))
+
+    def has_lists(self, report: Report, issuers: Issuers) -> bool:
+        return not self.is_behind(report) and issuers.can_check_lists(report)
+
+    def state(self, report: Report, issuers: Issuers) -> str:
+        """The request of a box that replaces one which is shut out is shown in its place."""
+        state, bar = self.renewals.state(report), bar_to(report, self.credentials.identity)
+        known = self.renewals.of(report.key)
+        if bar and not (known.key and not known.replaces):
+            return bar
+        return (state == "good" and issuers.doubt(report)) or state
+
+    def hindrance(self, report: Report) -> str | None:
+        """Why we cannot ask a router for a request."""
+        is_ground = not report.formation and report.router in self.network.grounds
+        if is_ground and report.router != self.name:
+            return "it is a ground router, which renews its own"
+        bar = bar_to(report, self.credentials.identity)
+        return bar and f"its state is '{bar}', so it cannot be renewed over the air"
+
+    def unreported(self) -> dict[str, str]:
+        """The state of each router that we know of, but have no report from."""
+        states = {wire.key_of(each.formation, each.name): REVOKED for each in self.turned_away}
+        for router, renewal in self.renewals.by_router.items():
+            if renewal.key:
+                states[router] = "signed" if renewal.certificate else "requested"
+        return {router: state for router, state in states.items() if router not in self.heard}
+
+    def report_of(self, router: str) -> Report | None:
+        return heard.report if (heard := self.heard.get(router)) else None
 
     def hurry(self) -> None:
         """There is something new to tell."""
+        self._numbers, self._digests = self._lists_in_force()
         self._asking.clear()
 
     # Reports
@@ -115,12 +166,29 @@ class Centre:
         if not before or before.report.serial != report.serial:
             for run in report.coverage:
                 self.coverage.add(run)
-        self.heard[report.key] = Heard(report.model_copy(update={"coverage": ()}), time.time())
+        issued = report.issued or self._remembered(report)
+        report = report.model_copy(update={"coverage": (), "issued": issued})
+        self.heard[report.key] = Heard(report, time.time())
         is_news = not before or _lasting(before.report) != _lasting(report)
         if is_news or now > self._saved_at.get(report.key, -SAVE_S) + SAVE_S:
             self._store.put(report.key, self.heard[report.key])
             self._saved_at[report.key] = now
-        self.renewals.follow(report)
+        identity = self.credentials.identity
+        if not bar_to(report, identity):
+            self.renewals.follow(report)
+            if (signed := self._signed_for(report)) and not identity.still_trusts(signed):
+                self.renewals.start_afresh(report.key)
+
+    def _remembered(self, report: Report) -> Issued | None:
+        """For a router of release 0.2.0, if its certificate came through us."""
+        signed, before = self._signed_for(report), self.report_of(report.key)
+        if signed and held_of(signed) == report.certificate:
+            return issued_of(signed, self.credentials.identity)
+        return before.issued if before and before.certificate == report.certificate else None
+
+    def _signed_for(self, report: Report) -> x509.Certificate | None:
+        text = self.renewals.of(report.key).certificate
+        return x509.load_pem_x509_certificate(text.encode()) if text else None
 
     async def keep_answering(self) -> None:
         while await self._has_reports.wait():
@@ -135,7 +203,7 @@ class Centre:
                 self._tell(report, notice)
 
     def _wants(self, report: Report) -> dict[str, object]:
-        is_ahead = any(
+        is_ahead = self._differs(report) or any(
             number > self._numbers.get(ca, number) for ca, number in report.lists.items()
         )
         if wants_lists := is_ahead and monotonic() > self._lists_wanted_at + LISTS_WANTED_S:
@@ -143,9 +211,8 @@ class Centre:
         return {"wants_request": self._wants_request(report), "wants_lists": wants_lists}
 
     def _wants_request(self, report: Report) -> bool:
-        """Each ground router keeps its own."""
-        is_ground = not report.formation and report.router in self.network.grounds
-        return not is_ground and self.renewals.state(report) == "due"
+        is_due = self.renewals.state(report) == "due"
+        return is_due and not self.hindrance(self.report_of(report.key) or report)
 
     async def _items_for(self, report: Report) -> dict[str, object]:
         items: dict[str, object] = {}
@@ -157,8 +224,9 @@ class Centre:
         return items
 
     def _certificate_for(self, report: Report) -> bytes | None:
-        known = self.renewals.by_router.get(report.key)
-        return known.certificate.encode() if known and known.certificate else None
+        text = self.renewals.of(report.key).certificate
+        is_barred = text and bar_to(self.report_of(report.key) or report, self.credentials.identity)
+        return text.encode() if text and not is_barred else None
 
     def _tell(self, report: Report, fields: dict[str, object]) -> None:
         to = train_id(report.formation) if report.formation else tag_of(report.router)
@@ -170,8 +238,7 @@ class Centre:
     async def keep_asking(self) -> None:
         while True:
             self._recall()
-            if (numbers := self.credentials.identity.list_numbers()) != self._numbers:
-                self._numbers = numbers
+            if self._lists_in_force() != (self._numbers, self._digests):
                 self.hurry()
             await self._ask()
             await asyncio.sleep(TICK_S)
@@ -230,4 +297,4 @@ class Centre:
 
 
 def _lasting(report: Report) -> object:
-    return report.version, report.certificate, report.lists, report.leads
+    return report.version, report.certificate, report.issued, report.lists, report.leads

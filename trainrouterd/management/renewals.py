@@ -7,7 +7,7 @@ from cryptography import x509
 from pydantic import BaseModel, TypeAdapter
 
 from trainrouterd.errors import FullError, UserError
-from trainrouterd.management.wire import Report, key_of
+from trainrouterd.management.wire import Problem, Report, key_of
 from trainrouterd.system.records import Records
 from trainrouterd.trust import pem, requests
 from trainrouterd.trust.certificates import Holder, Identity
@@ -26,6 +26,8 @@ class Renewal(BaseModel):
     key: str | None = None
     request: str | None = None
     certificate: str | None = None
+    again: bool = False
+    """Another was asked for after this one was signed."""
 
 
 def checked_request(request: pem.Request, identity: Identity) -> tuple[Holder, Renewal]:
@@ -65,33 +67,42 @@ class Renewals:
 
     def add(self, holder: Holder, renewal: Renewal) -> bool:
         """Returns whether it is news. A request does not undo its own certificate."""
-        known = self.by_router.get(router := key_of(holder.formation, holder.name), Renewal())
+        known = self.of(router := key_of(holder.formation, holder.name))
         if known.key == renewal.key and (
             renewal.request or known.certificate == renewal.certificate
         ):
             return False
         if router not in self.by_router and len(self.by_router) >= MAX_ROUTERS:
             raise FullError(f"{MAX_ROUTERS} routers are listed, which is the most")
-        self._put(
-            router, renewal.model_copy(update={"replaces": renewal.replaces or known.replaces})
-        )
+        if renewal.certificate:
+            kept = {"replaces": known.replaces or renewal.replaces, "again": known.again}
+            renewal = renewal.model_copy(update=kept)
+        self._put(router, renewal)
         return True
 
+    def of(self, router: str) -> Renewal:
+        return self.by_router.get(router, Renewal())
+
     def hasten(self, report: Report) -> None:
-        if self.state(report) == "good":
+        """A certificate that waits is still delivered, since the old one may be near its end."""
+        if (known := self.of(report.key)).certificate and known.replaces:
+            self._put(report.key, known.model_copy(update={"again": True}))
+        elif not (known.key and known.replaces):
             self._put(report.key, Renewal(replaces=report.certificate.key))
 
     def follow(self, report: Report) -> None:
-        """Strike out what a router has taken, or has no more use for."""
-        known, own = self.by_router.get(report.key), report.certificate.key
-        if not known or known == Renewal():
+        """Strike out what a router in service has taken, or has no more use for."""
+        known, own = self.of(report.key), report.certificate.key
+        if known == Renewal():
             return
-        is_first_request = known.request and not known.replaces
         if known.key == own or known.replaces not in (None, own):
-            self._put(report.key, Renewal())
-        elif known.key and known.key != report.next_key and not is_first_request:
+            self._put(report.key, Renewal(replaces=own if known.again else None))
+        elif known.key and known.key != report.next_key:
             # It has lost the new key. Or this report was overtaken, and it will ask again.
-            self._put(report.key, Renewal(replaces=known.replaces))
+            self.start_afresh(report.key)
+
+    def start_afresh(self, router: str) -> None:
+        self._put(router, Renewal(replaces=self.of(router).replaces))
 
     def _put(self, router: str, renewal: Renewal) -> None:
         self.by_router[router] = renewal
@@ -104,6 +115,7 @@ class Renewals:
             return "signed" if known.certificate else "requested"
         _, begins, ends = report.certificate
         is_due = ends - time.time() < max(DUE_SHARE * (ends - begins), DUE_S)
+        is_due = is_due or Problem.CERTIFICATE_REFUSED in report.problems
         return "due" if is_due or (known and known.replaces) else "good"
 
     def waiting(self) -> dict[str, str]:

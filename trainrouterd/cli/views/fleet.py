@@ -34,9 +34,13 @@ def show_fleet(trains: list[Row]) -> View:
 def show_certificates(routers: list[Row]) -> View:
     def cells(row: Row) -> list[object]:
         lists = {True: "current", False: "old", None: None}[row["has_revocations"]]
-        return [row["router"], row["formation"], row["state"], _when(row["ends"], "%F"), lists]
+        first = row["router"], row["formation"], row["state"], _when(row["ends"], "%F")
+        trusts = [", ".join(row["trusts"] or ()) or None] if is_moving else []
+        return [*first, lists, row.get("issuer"), *trusts]
 
-    yield table(["Router", "Formation", "State", "Ends", "Revocations"], map(cells, routers))
+    is_moving = any(len(row.get("trusts") or ()) > 1 for row in routers)
+    headings = ["Router", "Formation", "State", "Ends", "Revocations", "Issuer"]
+    yield table(headings + ["Trusts"] * is_moving, map(cells, routers))
 
 
 def show_coverage(stretches: list[Row]) -> View:

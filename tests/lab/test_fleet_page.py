@@ -45,6 +45,7 @@ def test_a_trains_place_faults_and_dead_spot_reach_the_grounds_page(start):
         assert HTML in page.texts("#lines h3") and not page.run("document.images.length")
         assert "1234M" in page.texts("#lines .label")
         assert "restart needed" in page.texts("#fleet tr")[1]
+        assert lab.show("ground", "certificates")[0]["issuer"] in page.texts("#fleet td")
         assert "lte" in page.texts("#dead-spots td")
         page.photograph("fleet-small")
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from trainrouterd.management.centre import ROUTERS_A_TURN, Centre, Heard
+from trainrouterd.management.standing import OLD_CA, REVOKED, Issuers
 from trainrouterd.management.wire import Problem
 
 Row = dict[str, Any]
@@ -21,9 +22,9 @@ async def fleet(centre: Centre, trains: Callable[[], Any]) -> list[Row]:
     cars: dict[str | None, list[Heard]] = defaultdict(list)
     for heard in centre.heard.values():
         cars[heard.report.formation].append(heard)
-    rows = []
+    rows, issuers = [], centre.issuers()
     for count, train in enumerate(trains(), start=1):
-        rows.append(_row(centre, train, cars[train["formation"]]))
+        rows.append(_row(centre, issuers, train, cars[train["formation"]]))
         if count % ROUTERS_A_TURN == 0:
             await asyncio.sleep(0)
     return sorted(rows, key=lambda row: [*map(_place, row["problems"]), len(_ORDER) + 1])
@@ -33,13 +34,14 @@ def _place(problem: str) -> int:
     return _ORDER.get(problem, len(_ORDER))
 
 
-def _row(centre: Centre, train: Row, cars: list[Heard]) -> Row:
+def _row(centre: Centre, issuers: Issuers, train: Row, cars: list[Heard]) -> Row:
     row = {key: train[key] for key in ("formation", "number", "block", "reachable")}
     problems = set() if train["reachable"] else {Problem.OUT_OF_CONTACT.value}
     unknown = (
         "reported_at",
         "version",
         "certificate_ends",
+        "issuer",
         "line",
         "post_m",
         "direction",
@@ -49,12 +51,14 @@ def _row(centre: Centre, train: Row, cars: list[Heard]) -> Row:
     if cars:
         lead = max(cars, key=lambda each: (each.report.leads, each.at))
         reports = [each.report for each in cars if each.at > lead.at - LEFT_BEHIND_S]
-        ends = min(report.certificate.ends for report in reports)
+        ends = min((r.certificate.ends for r in reports if r.certificate.ends), default=0)
+        states = {centre.state(report, issuers) for report in reports}
         links = lead.report.links if train["reachable"] else {}
         row |= {
             "reported_at": round(lead.at),
             "version": ", ".join(sorted({report.version for report in reports})),
             "certificate_ends": ends,
+            "issuer": ", ".join(sorted({*filter(None, map(issuers.label, reports))})) or None,
             "links": [{"medium": medium, "state": state} for medium, state in links.items()],
             "data": [
                 {"router": r.router, "medium": medium, "used_bytes": used, "quota_bytes": quota}
@@ -67,8 +71,10 @@ def _row(centre: Centre, train: Row, cars: list[Heard]) -> Row:
         found = {
             Problem.CERTIFICATE_ENDED: ends < time.time(),
             Problem.CERTIFICATE_ENDING: 0 <= ends - time.time() < ENDING_S,
+            Problem.CERTIFICATE_REVOKED: REVOKED in states,
+            Problem.OLD_CA: OLD_CA in states,
             Problem.LINK_DOWN: "down" in links.values(),
-            Problem.OLD_REVOCATIONS: any(map(centre.is_behind, reports)),
+            Problem.OLD_REVOCATIONS: not all(centre.has_lists(r, issuers) for r in reports),
         }
         problems |= {problem.value for problem, holds in found.items() if holds}
         problems |= {problem for report in reports for problem in report.problems}
@@ -85,22 +91,24 @@ def _links_seen(centre: Centre, train: Row) -> list[Row]:
 def certificates(centre: Centre) -> list[Row]:
     """The soonest to end first, after the new routers."""
     rows: list[Row] = []
-    for key, renewal in centre.renewals.by_router.items():
-        if key not in centre.heard and renewal.key:
-            formation, _, router = key.partition("/")
-            row = {"router": router, "formation": formation or None}
-            row |= dict.fromkeys(("version", "ends", "has_revocations", "reported_at"))
-            rows.append(row | {"state": "signed" if renewal.certificate else "requested"})
+    for key, state in centre.unreported().items():
+        formation, _, router = key.partition("/")
+        row = {"router": router, "formation": formation or None, "state": state}
+        unknown = "version", "ends", "issuer", "trusts", "has_revocations", "reported_at"
+        rows.append(row | dict.fromkeys(unknown))
+    issuers = centre.issuers()
     for report, at in sorted(centre.heard.values(), key=lambda e: e.report.certificate.ends):
         rows.append(
             {
                 "router": report.router,
                 "formation": report.formation,
                 "version": report.version,
-                "ends": report.certificate.ends,
-                "has_revocations": not centre.is_behind(report),
+                "ends": report.certificate.ends or None,
+                "issuer": issuers.label(report),
+                "trusts": issuers.trusted_by(report),
+                "has_revocations": centre.has_lists(report, issuers),
                 "reported_at": round(at),
-                "state": centre.renewals.state(report),
+                "state": centre.state(report, issuers),
             }
         )
     return rows

@@ -7,7 +7,7 @@ import { say } from "./words.js";
 const MAX_LINES = 6;
 const COLUMNS = 400; // of a coverage strip
 const LETTER_PX = 8;
-const GRAVE = ["certificate ended", "out of contact", "settings undone", "formation fault"];
+const GRAVE = ["no certificate", "certificate revoked", "certificate ended", "out of contact", "settings undone", "formation fault"];
 const SHADES = { dead: "No link", patchy: "No link at times", slow: "Under 1 Mbit/s", fair: "Under 10 Mbit/s", fast: "Faster" };
 const WORST_FIRST = Object.keys(SHADES);
 
@@ -48,6 +48,7 @@ export const overview = (trains) => table(trains, (train) => ({
   "Data used": tags(train.data.map(used)),
   "Version": train.version,
   "Certificate ends": number(train.certificate_ends, day),
+  "Issuer": train.issuer,
   "Reported": number(train.reported_at, ago),
 }));
 

@@ -79,6 +79,7 @@ const certificates = (rows) => {
     "Router": row.router,
     "Renewal": say(row.state),
     "Certificate ends": number(row.ends, day),
+    "Issuer": row.issuer,
     "Revocations": known(row.has_revocations, (has) => (has ? say("current") : state("old"))),
   })) : null;
 };

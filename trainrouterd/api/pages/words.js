@@ -44,6 +44,8 @@ const JAPANESE = {
   "Under 1 Mbit/s": "1 Mbit/s 未満", "Under 10 Mbit/s": "10 Mbit/s 未満", "Faster": "10 Mbit/s 以上",
   "Certificates": "証明書", "Router": "ルータ", "Renewal": "更新", "Revocations": "失効リスト", "current": "最新", "old": "未更新",
   "good": "不要", "due": "申請待ち", "requested": "署名待ち", "signed": "配布待ち",
+  "Issuer": "発行者", "revoked": "失効", "old CA": "旧認証局", "unknown CA": "認証局不明", "no certificate": "証明書なし",
+  "certificate revoked": "証明書失効", "certificate refused": "新証明書拒否",
   "Routes": "経路", "To": "宛先", "Networks": "ネットワーク", "By": "経由",
   "Limits": "帯域制限", "Demand": "要求量", "Limit": "上限", "Passed": "通過", "Dropped": "破棄",
   "the rest": "その他", "Drops": "破棄パケット", "Reason": "理由", "Packets": "パケット数",

@@ -3,6 +3,7 @@
 A feature's libraries are imported only if it is configured: most cars have no radio or receiver.
 """
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
     from trainrouterd.position.line import Line
     from trainrouterd.trust.certificates import Identity
+
+log = logging.getLogger(__name__)
 
 MIN_SECRET_CHARACTERS = 16
 RENEWABLE = "identity", "token", "lines", "tls"
@@ -39,6 +42,29 @@ def read_files(config: Config, *, only: tuple[str, ...] | None = None) -> NamedF
     return NamedFiles(
         **{name: read() for name, read in _readers(config) if not only or name in only}
     )
+
+
+def read_files_to_start(config: Config) -> NamedFiles:
+    """A car routes between cars with or without a certificate. A reload can give it one later."""
+    found = {}
+    for name, read in _readers(config):
+        try:
+            found[name] = read()
+        except SettingError as fault:
+            if name != "identity" or not config.formation:
+                raise
+            found[name] = _without_certificate(config, fault)
+    return NamedFiles(**found)
+
+
+def _without_certificate(config: Config, fault: SettingError) -> "Identity":
+    from trainrouterd.trust.authority import stand_in
+    from trainrouterd.trust.certificates import Holder
+
+    reason = f"{'.'.join(map(str, fault.key))}: {fault}; then reload"
+    identity = stand_in(Holder.in_config(config), reason)
+    log.error("%s", identity.problem)
+    return identity
 
 
 def faults_in_files(config: Config) -> Iterator[SettingError]:

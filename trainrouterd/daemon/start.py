@@ -10,7 +10,7 @@ import uvloop
 from trainrouterd.config import snapshots
 from trainrouterd.config.loader import loaded
 from trainrouterd.daemon import features
-from trainrouterd.daemon.named_files import read_files
+from trainrouterd.daemon.named_files import read_files, read_files_to_start
 from trainrouterd.daemon.process import Process
 from trainrouterd.daemon.trial import Trial
 from trainrouterd.errors import UserError
@@ -35,7 +35,9 @@ def _serve(path: Path, trial: Trial) -> bool:
     with ExitStack() as running:
         with snapshots.taking(trial.last_good if trial.due is None else None) as in_force:
             config = trial.without_untried(running.enter_context(loaded(path)))
-            process = Process(config, path, read_files(config), in_force, trial)
+            # Settings on trial must work in full, or else they are undone.
+            files = read_files_to_start(config) if trial.due is None else read_files(config)
+            process = Process(config, path, files, in_force, trial)
 
         async def start_node() -> str:
             features.start_sensornet_node(process.context, process.files)

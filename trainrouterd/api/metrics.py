@@ -52,6 +52,7 @@ GROUPS = (
     Group("about", (), [
         ("config_ok", "0 if the last reload was refused", lambda row: not row["config_problem"]),
         ("restart_needed", "1 if a change waits for one", lambda row: bool(row["needs_restart"])),
+        ("certificate_ok", "0 if it is missing or refused", lambda r: not r["certificate_problem"]),
         ("certificate_end_timestamp_seconds", "Ours or the CA's, if sooner", "certificate_ends"),
     ]),
     Group("stores", ("store",), [

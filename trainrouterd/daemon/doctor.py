@@ -80,6 +80,8 @@ def _storage(config: Config) -> Iterator[Finding]:
 
 
 def _secrets(config: Config, files: NamedFiles) -> Iterator[Finding]:
+    if files.identity and (problem := files.identity.problem):
+        yield Finding("certificate", "fault" if files.identity.fault else "warning", problem)
     for end in files.identity.expiries() if files.identity else []:
         good = f"trust.{end.key} lasts until {end.end:%F}"
         verdict: Verdict = "fault" if end.days < 0 else "warning"

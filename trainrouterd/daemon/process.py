@@ -90,6 +90,7 @@ class Process:
             **self._reloader.describe(),
             "store_problems": database.problems(),
             "certificate_ends": min(ends).timestamp() if ends else None,
+            "certificate_problem": self.files.identity.problem if self.files.identity else None,
             "topics": [*self.context.api.topics, *self.context.api.queries],
         }
 

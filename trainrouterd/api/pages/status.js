@@ -39,6 +39,7 @@ function* alerts({ about, links, formation, consist, radio }) {
   if (about.config_problem) yield `${say(`The last reload was ${about.undone.length ? "undone" : "refused"}`)}:\n${about.config_problem}`;
   if (about.confirm_within_s !== null) yield `${say("Unless they are confirmed, the new settings are undone in")} ${seconds(about.confirm_within_s)}`;
   if (about.needs_restart.length) yield `${say("Needs a restart")}: ${about.needs_restart.join("; ")}`;
+  if (about.certificate_problem) yield about.certificate_problem;
   if (about.certificate_ends && about.certificate_ends - Date.now() / 1000 < EXPIRING_S) {
     yield `${say("The certificate ends on")} ${day(about.certificate_ends)}`;
   }

@@ -12,6 +12,7 @@ def show_about(about: Row) -> View:
     if about["config_problem"]:
         fate = "undone" if about.get("undone") else "refused"
         yield f"The last reload was {fate}:\n{about['config_problem']}"
+    yield from filter(None, [about.get("certificate_problem")])
     yield from _trial(about)
     yield from (f"Needs a restart: {change}" for change in about["needs_restart"])
     yield from about.get("store_problems", ())

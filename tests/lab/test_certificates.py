@@ -5,10 +5,11 @@ from time import monotonic
 
 from netlab.namespaces import wait_for
 from netlab.traffic.flows import OFFICE, Stream, finish_now
-from tests.lab.fleet import each_release
-from tests.lab.helpers import attempt, drops, pings
+from tests.lab.helpers import assert_whole, attempt, drops, pings
+from tests.trust.fleet import FIRST, SECOND, ca_clock
 from trainrouterd.trust import authority
-from trainrouterd.trust.certificates import Holder
+from trainrouterd.trust.certificates import Holder, read_certificates, read_key
+from trainrouterd.trust.renewed import Renewed
 
 
 def take_ca_away(lab, tmp_path):
@@ -138,8 +139,108 @@ def test_the_ground_collects_a_new_boxs_request_from_a_file(start, tmp_path):
     wait_for_column(lab, "state", {"a1": "good", "ground": "good"})
 
 
-@each_release
-def test_a_ground_and_a_train_of_different_ages_leave_each_other_in_peace(start, release):
+def test_a_refused_certificate_costs_no_link_and_a_forgetful_ca_lets_nobody_back(start, tmp_path):
+    """Only the ground knows of the new CA, so b1 refuses its new certificate.
+
+    a1 holds one from a clock that was ten years ahead, as release 0.2.0 would have stored it.
+    """
+    lab = start(
+        formations={"a": {"cars": [1]}, "b": {"cars": [1]}},
+        links={f"lte-{car}": {"router": car} for car in ("a1", "b1")},
+    )
+    ca, new = take_ca_away(lab, tmp_path), tmp_path / "new"
+    backup = shutil.copytree(ca, tmp_path / "backup")
+    with ca_clock(10):
+        paths = authority.issue(ca, Holder("a1", "car", "a"), 100, tmp_path)
+    lab.stop("a1", "a1")
+    Renewed(lab.folder / "a1.state").keep_pair(read_certificates(paths[0])[0], read_key(paths[1]))
+    lab.start_routers("a1")
+    authority.create(new, "new", 100)
+    lab.write("both.crt", (ca / "ca.crt").read_text() + (new / "ca.crt").read_text())
+    lab.reload("ground", trust={"ca": "both.crt"})
+    wait_for(lambda: "ground" in column(lab, "state"), "the ground's own report")
+    cert(lab, "renew ground")
+    wait_for_column(lab, "state", {"a1": "requested", "b1": "good", "ground": "requested"})
+    wait_for(lambda: pings(lab, "a1-pc", OFFICE), "a1 to use its old certificate")
+    assert "an earlier one is in use" in attempt(lab, "a1", "trainrouterctl doctor")
+    assert any("certificate refused" in row["problems"] for row in lab.show("ground", "fleet"))
+
+    cert(lab, f"collect -o {tmp_path}/asked.pem")
+    cert(lab, f"sign {tmp_path}/asked.pem --ca {new} --old-ca {ca} -o {tmp_path}/signed.pem")
+    assert "certificates: 2" in cert(lab, f"publish {tmp_path}/signed.pem")
+    wait_for_column(lab, "state", {"a1": "signed", "b1": "old CA", "ground": "good"})
+    assert column(lab, "issuer")["ground"] in attempt(
+        lab, "ground", "trainrouterctl show certificates"
+    )
+
+    cert(lab, f"revoke a1 --ca {ca}")
+    cert(lab, f"publish {ca}/ca.crl")
+    cert(lab, f"revoke w9 --unrecorded --ca {backup}")
+    assert "lacks the revocation of a1" in cert(lab, f"publish {backup}/ca.crl")
+    cert(lab, f"collect --lists -o {tmp_path}/in-force.crl")
+    cert(lab, f"merge {tmp_path}/in-force.crl --ca {backup}")
+    assert "revocation lists: 1" in cert(lab, f"publish {backup}/ca.crl")
+
+    lab.stop("ground", "ground")
+    refusals = lab.log("ground").read_text().count("has been revoked")
+    lab.start_routers("ground")
+    wait_for(lambda: pings(lab, "b1-pc", OFFICE), "the ground to show its old certificate", 90)
+    wait_for(lambda: lab.log("ground").read_text().count("has been revoked") > refusals, "a1", 90)
+    assert column(lab, "state")["a1"] == "revoked"
+
+
+def test_a_car_with_no_certificate_routes_and_says_so_until_a_reload_gives_it_one(start):
+    lab = start(
+        formations={"a": {"cars": [1, 2]}},
+        links={f"lte-{car}": {"router": car} for car in ("a1", "a2")},
+    )
+    own = (lab.folder / "a1.crt").read_text()
+    lab.write("a1.crt", own[:100])
+    lab.stop("a1", "a1")
+    lab.start_routers("a1")
+    for address in ("10.64.2.10", OFFICE):
+        wait_for(lambda to=address: pings(lab, "a1-pc", to), f"a1's terminal to reach {address}")
+    assert "ERROR this car has no usable certificate" in lab.log("a1").read_text()
+    for command in ("show about", "doctor", "reload"):
+        assert "a1.crt is not a PEM certificate" in attempt(lab, "a1", f"trainrouterctl {command}")
+    wait_for(lambda: column(lab, "state").get("a1") == "no certificate", "the ground to hear", 60)
+
+    lab.write("a1.crt", own)
+    stream = Stream(lab, "a1-pc", "a2-pc", "10.64.2.10", count=10**6, rate=200)
+    lab.reload("a1")
+    assert lab.show("a1", "about")["certificate_problem"] is None
+    assert_whole([stream])
+    lab.stop("a2", "a2")
+    wait_for(lambda: pings(lab, "a1-pc", OFFICE), "a1 to make a link", 60)
+
+
+def test_the_second_release_renews_and_revokes_beside_this_one(start, tmp_path):
+    """a1 runs that release throughout, and the ground goes back to it."""
+    lab = start(
+        formations={"a": {"cars": [1]}, "b": {"cars": [1]}, "c": {"cars": [1]}},
+        links={f"lte-{car}": {"router": car} for car in ("a1", "b1", "c1")},
+        releases={"a1": SECOND},
+    )
+    ca, good = take_ca_away(lab, tmp_path), dict.fromkeys(("a1", "b1", "ground"), "good")
+    cert(lab, f"revoke c1 --ca {ca}")
+    cert(lab, f"publish {ca}/ca.crl")
+    wait_for_column(lab, "state", good | {"c1": "revoked"})
+    assert column(lab, "issuer")["a1"] == column(lab, "issuer")["ground"]
+    cert(lab, "renew --all")
+    wait_for_column(lab, "state", dict.fromkeys(good, "requested") | {"c1": "revoked"})
+    cert(lab, f"collect -o {tmp_path}/asked.pem")
+    cert(lab, f"sign {tmp_path}/asked.pem --ca {ca} -o {tmp_path}/signed.pem")
+    before = column(lab, "ends")
+    lab.upgrade("ground", SECOND)
+    assert "certificates: 3" in cert(lab, f"publish {tmp_path}/signed.pem")
+    wait_for(lambda: all(column(lab, "ends")[r] > before[r] for r in good), "the renewals", 60)
+    assert all(column(lab, "has_revocations")[router] for router in good)
+    assert not pings(lab, "c1-pc", OFFICE)
+
+
+def test_a_ground_and_a_train_of_different_ages_leave_each_other_in_peace(start):
+    """The first release knows no reports."""
+    release = FIRST
     lab = start(
         formations={"a": {"cars": [1]}},
         links={"lte": {"router": "a1"}},

@@ -43,6 +43,7 @@ from trainrouterd.ritp.link import wire as link_wire
 from trainrouterd.sensornet import battery, consist, radios, simulation
 from trainrouterd.sensornet.frames import MAC_BYTES, Frame, Kind, Seal
 from trainrouterd.system import netlink
+from trainrouterd.trust import stamps
 
 EXAMPLES = CHECKOUT / "config"
 CUT_SHORT = ValueError, struct.error
@@ -402,6 +403,11 @@ def igmp_messages(spaces):
     return Target(seeds, feed, (ValueError,))
 
 
+def certificate_marks(spaces):
+    """The signature would stop any damage to these in a certificate or a list."""
+    return Target([stamps.Mark("あずさ1", 1 << 40).extension().value], stamps.mark_in)
+
+
 def netlink_attributes(spaces):
     seeds = [netlink.attribute(1, b"lo\0") + netlink.attribute(2, netlink.attribute(3, bytes(8)))]
     return Target(seeds, lambda data: list(netlink.attributes(data)), (OSError,))
@@ -427,7 +433,8 @@ TARGETS = {
     igmp_messages: 10,
     dns_queries: 4,
     dns_responses: 4,
-    written_values: 30,
+    written_values: 37,
+    certificate_marks: 1,
     opportunity_recordings: 3,
     rate_recordings: 3,
     configs: 4,

@@ -127,6 +127,7 @@ def fleet_reports(spaces):
     """Past their compression, and on to what is shown of them."""
     _, ground = _routers(spaces)
     more = {"coverage": (management_wire.Run("main", "lte", -3, "0556"),), "used": {"lte": (1, 2)}}
+    more |= {"issued": ("cd", "1f", 5), "digests": {"cd": "ab"}}
     seeds = [(MOVING.model_dump(mode="json") | more | {"serial": n}) for n in (1, 2)]
     api = ground.process.context.api
 
@@ -145,8 +146,8 @@ def certificate_bundles(spaces):
     """Past their base 64, or hardly any damage would get through it."""
     car, ground = _routers(spaces)
     identity = car.process.files.identity
-    revoked = authority.issue(spaces.folder, Holder("w9", "wayside"), 1, spaces.folder)[0]
-    [listed] = pem.bundle_in(authority.revoke(spaces.folder, revoked).read_bytes(), "list").lists
+    authority.issue(spaces.folder, Holder("w9", "wayside"), 1, spaces.folder)
+    [listed] = pem.bundle_in(authority.revoke(spaces.folder, "w9").read_bytes(), "list").lists
     things = renewal(identity, new_key()), identity.certificate, listed
     kinds = b"CERTIFICATE REQUEST", b"CERTIFICATE", b"X509 CRL"
     call = ground.process.context.api.calls["POST /v1/certificates"]

@@ -13,13 +13,14 @@ from trainrouterd.cli.cert import cert
 from trainrouterd.cli.errors import reported
 from trainrouterd.cli.init import init
 from trainrouterd.cli.position import position
+from trainrouterd.cli.repeats import StrictGroup
 from trainrouterd.cli.show import show
 from trainrouterd.cli.train import train
 from trainrouterd.cli.wayside import sensor, trigger
 from trainrouterd.config import DEFAULT_SOCKET
 
 
-@click.group()
+@click.group(cls=StrictGroup)
 @click.option(
     "--socket",
     type=Path,

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 
-from trainrouterd.fastpath.core import Policy
 from trainrouterd.fastpath.tables import Carriage
 from trainrouterd.messages import planner
+from trainrouterd.messages.outlets import Outlet
 from trainrouterd.messages.routing import WIRED, Routing
 from trainrouterd.messages.sender import EAGER_BYTES, Sender, Transfer
 from trainrouterd.messages.wire import Receipt, Status
-from trainrouterd.ritp.notes import Kind, Note, Notes
+from trainrouterd.ritp.notes import Kind
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.streams import reason_of
 
@@ -37,10 +37,10 @@ class QueuedTransfer(Transfer):
 class Queue:
     """All that is to go to one recipient."""
 
-    def __init__(self, to: str, routing: Routing, notes: Notes) -> None:
-        self._to, self._routing, self._notes = to, routing, notes
+    def __init__(self, to: str, routing: Routing, outlet: Outlet) -> None:
+        self._to, self._routing, self._outlet = to, routing, outlet
         self.transfers: dict[int, QueuedTransfer] = {}
-        self._senders = {urgent: Sender(notes.room) for urgent in (True, False)}
+        self._senders = {urgent: Sender(outlet.room) for urgent in (True, False)}
         self._plan_at = self._planned_at = 0.0
         self._alarm = Alarm(self.tick)
 
@@ -130,12 +130,11 @@ class Queue:
                     transfer.media |= {
                         link.medium for link in sender.links if link not in WIRED.links
                     }
-                # An alarm must pass even where sensors have taken all of a port's capacity.
-                exempt = (
+                is_alarm = (
                     transfer.terms.urgent and active == [transfer] and transfer.size <= EAGER_BYTES
                 )
                 to = self._routing.id_of(self._to)
-                self._notes.send(to, kind, bodies, transfer.carriage, exempt=exempt, ways=ways)
+                self._outlet.send(to, kind, bodies, transfer.carriage, is_alarm=is_alarm, ways=ways)
         except UnreadableError as error:
             self._end(self.transfers[error.transfer], f"cannot read it back: {error}")
 
@@ -147,11 +146,10 @@ class UnreadableError(Exception):
 
 
 class Dispatcher:
-    def __init__(self, routing: Routing, notes: Notes) -> None:
-        self._routing, self._notes = routing, notes
+    def __init__(self, routing: Routing, outlet: Outlet) -> None:
+        self._routing, self._outlet = routing, outlet
         self._queues: dict[str, Queue] = {}
         routing.on_change = self._replan
-        notes.listen(Kind.RECEIPT, self._hear)
 
     def close(self) -> None:
         for queue in self._queues.values():
@@ -162,7 +160,7 @@ class Dispatcher:
 
     def add(self, transfer: QueuedTransfer) -> None:
         if transfer.to not in self._queues:
-            self._queues[transfer.to] = Queue(transfer.to, self._routing, self._notes)
+            self._queues[transfer.to] = Queue(transfer.to, self._routing, self._outlet)
         queue = self._queues[transfer.to]
         queue.transfers[transfer.id] = transfer
         transfer.terms.priority = transfer.carriage.treatment.priority
@@ -181,16 +179,8 @@ class Dispatcher:
             if queue.transfers:
                 queue.replan()
 
-    def _hear(self, note: Note) -> None:
-        receipt = Receipt.decode(note.body)
+    def hear(self, origin: int, receipt: Receipt) -> None:
         for to, queue in self._queues.items():
-            if receipt.id in queue.transfers and self._routing.id_of(to) == note.origin:
+            if receipt.id in queue.transfers and self._routing.id_of(to) == origin:
                 return queue.hear(queue.transfers[receipt.id], receipt)
         return None
-
-
-def carried(carriage: Carriage, *, urgent: bool) -> Carriage:
-    """A class gives a transfer its priority. The plan gives its media; `Sender` resends it."""
-    policy = Policy.ALL_MEDIA if urgent else Policy.LEAST_COST
-    treatment = carriage.treatment._replace(policy=policy, resent=False, lifetime_s=2)
-    return carriage._replace(treatment=treatment, spare_copies=False)

@@ -19,13 +19,14 @@ from trainrouterd.messages import requests, wire
 from trainrouterd.messages.dispatch import Dispatcher, QueuedTransfer
 from trainrouterd.messages.index import Entry, spell_id
 from trainrouterd.messages.items import Items
-from trainrouterd.messages.outbox import reader, usual_carriage
+from trainrouterd.messages.outbox import reader
+from trainrouterd.messages.outlets import Outlet, usual_carriage
 from trainrouterd.messages.planner import Terms
 from trainrouterd.messages.receiver import Destination, Receiver
-from trainrouterd.messages.routing import CONTROL, TRAIN, Routing
+from trainrouterd.messages.routing import TRAIN, Routing
 from trainrouterd.messages.store import Store
 from trainrouterd.messages.wire import DeclinedError, Lack, Status, Want
-from trainrouterd.ritp.notes import Kind, Note, Notes
+from trainrouterd.ritp.notes import Kind, Note
 from trainrouterd.system.alarm import Alarm
 
 ASK_S = 0.5
@@ -40,8 +41,6 @@ MAX_FOR_ONE = 32
 class Fetch:
     name: str
     min_version: int
-    source: str | None
-    """The router to ask, if not the next toward the ground."""
     wanted_until: float = 0.0
     id: int = 0
     upstream: str | None = None
@@ -57,27 +56,25 @@ class Exchange:
         items: Items,
         store: Store,
         routing: Routing,
-        notes: Notes,
+        outlet: Outlet,
         dispatcher: Dispatcher,
         receiver: Receiver,
     ) -> None:
-        self._items, self._store, self._routing, self._notes = items, store, routing, notes
+        self._items, self._store, self._routing, self._outlet = items, store, routing, outlet
         self._dispatcher, self._receiver = dispatcher, receiver
         self._fetches: dict[tuple[str, int], Fetch] = {}
         self._giving: dict[QueuedTransfer, tuple[float, int]] = {}
         self._alarm = Alarm(self._tick)
-        notes.listen(Kind.WANT, self._hear_want)
-        notes.listen(Kind.LACK, self._hear_lack)
 
     def close(self) -> None:
         self._alarm.cancel()
 
     # Asking
 
-    async def get(self, request: requests.Get, source: str | None = None) -> Download:
+    async def get(self, request: requests.Get) -> Download:
         entry = self._items.fresh(request.name, request.min_version)
         if not entry:
-            fetch = self._fetch(request.name, request.min_version, request.wait, source)
+            fetch = self._fetch(request.name, request.min_version, request.wait)
             with suppress(TimeoutError):
                 await asyncio.wait_for(fetch.ended.wait(), request.wait)
             if fetch.failure:
@@ -89,18 +86,16 @@ class Exchange:
                 raise NotYetError(f"no fresh copy of {request.name} has come yet {why}")
         return self._store.download(entry, self._items.describe(entry))
 
-    def _fetch(
-        self, name: str, min_version: int, wait_s: float = 0, source: str | None = None
-    ) -> Fetch:
+    def _fetch(self, name: str, min_version: int, wait_s: float = 0) -> Fetch:
         """Everyone who wants the same thing shares one."""
         config, key = self._items.config, (name, min_version)
-        if config.role == "ground" and not source:
+        if config.role == "ground":
             version = f" of version {min_version} or later" * bool(min_version)
             raise NotFoundError(f"{config.name} has no fresh item {name}{version}")
         if not (fetch := self._fetches.get(key)):
             if len(self._fetches) >= MAX_FETCHES:
                 raise FullError(f"{config.name} is fetching {MAX_FETCHES} items, which is the most")
-            fetch = self._fetches[key] = Fetch(name, min_version, source)
+            fetch = self._fetches[key] = Fetch(name, min_version)
             self._ask(fetch)
         fetch.wanted_until = max(fetch.wanted_until, monotonic() + wait_s + WANTED_S)
         self._alarm.set_once(monotonic() + ASK_S)
@@ -110,16 +105,14 @@ class Exchange:
         arrival = self._receiver.arrivals.get(fetch.id)
         if arrival and monotonic() < arrival.heard_at + STALLED_S:
             return
-        upstream = fetch.source or self._routing.upstream()
+        upstream = self._routing.upstream()
         if upstream and upstream != fetch.upstream:
             fetch.id, fetch.upstream = secrets.randbits(64), upstream
             fetch.began = self._store.clock.now()
         if upstream:
             party = self._items.config.party
             want = Want(id=fetch.id, sender=party, name=fetch.name, min_version=fetch.min_version)
-            self._notes.send(
-                tag_of(upstream), Kind.WANT, [want.model_dump_json().encode()], CONTROL
-            )
+            self._outlet.send(tag_of(upstream), Kind.WANT, [want.model_dump_json().encode()])
 
     def _tick(self) -> None:
         now = monotonic()
@@ -140,9 +133,8 @@ class Exchange:
     def _pending(self, transfer: int) -> Fetch | None:
         return next((fetch for fetch in self._fetches.values() if fetch.id == transfer), None)
 
-    def _hear_lack(self, note: Note) -> None:
-        lack = Lack.model_validate_json(note.body)
-        if (fetch := self._pending(lack.id)) and not note.from_train:
+    def hear_lack(self, lack: Lack) -> None:
+        if fetch := self._pending(lack.id):
             self._end(fetch, wire.printable(lack.reason))
 
     async def open(self, offer: wire.Offer) -> Destination:
@@ -166,9 +158,13 @@ class Exchange:
         except FullError as error:
             self._end(fetch, str(error))
             raise DeclinedError(Status.REFUSED, str(error)) from None
-        return Destination(
-            entry, partial(self._finish, entry, fetch), partial(self._items.drop_copy, entry)
-        )
+        append, seal = partial(self._store.append, entry), partial(self._store.seal, entry)
+        finish = partial(self._finish, entry, fetch)
+        return Destination(append, seal, finish, partial(self._close, entry))
+
+    async def _close(self, entry: Entry, status: Status) -> None:
+        if status is not Status.DONE:
+            await self._items.drop_copy(entry)
 
     async def _finish(self, entry: Entry, fetch: Fetch) -> None:
         await self._items.keep_copy(entry)
@@ -190,11 +186,7 @@ class Exchange:
 
     # Answering
 
-    def _hear_want(self, note: Note) -> None:
-        want = Want.model_validate_json(note.body)
-        wire.check_sender(want.sender, note)
-        if self._items.config.formation:
-            raise ValueError("a train has no items to give")
+    def hear_want(self, want: Want, note: Note) -> None:
         if entry := self._items.fresh(want.name, want.min_version):
             self._give(entry, want, note)
             return
@@ -208,7 +200,7 @@ class Exchange:
 
     def _refuse(self, want: Want, note: Note, reason: str) -> None:
         body = Lack(id=want.id, reason=reason[:200]).model_dump_json().encode()
-        self._notes.send(note.origin, Kind.LACK, [body], CONTROL)
+        self._outlet.send(note.origin, Kind.LACK, [body])
 
     def _give(self, entry: Entry, want: Want, note: Note) -> None:
         to = TRAIN * note.from_train + want.sender

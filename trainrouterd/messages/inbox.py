@@ -1,14 +1,12 @@
 """Messages that have come to this router. A row outlasts its data, and keeps a repeat out."""
 
-import asyncio
 import time
-from collections.abc import Awaitable, Callable
 from functools import partial
 
 from trainrouterd.api.calls import Download
 from trainrouterd.api.results import Incoming
 from trainrouterd.config.models import Config
-from trainrouterd.errors import FullError, NotFoundError, UserError
+from trainrouterd.errors import FullError, NotFoundError
 from trainrouterd.messages import requests, wire
 from trainrouterd.messages.index import Entry, spell_id
 from trainrouterd.messages.items import Items
@@ -18,15 +16,10 @@ from trainrouterd.messages.wire import DeclinedError, Status
 
 STALLED_S = 86400.0  # after which a part of a message gives up its room; the sender has it whole
 
-Reader = Callable[[str, bytes], Awaitable[None]]
-"""Takes the sender and the data. A `UserError` refuses the message."""
-
 
 class Inbox:
     def __init__(self, config: Config, store: Store, items: Items) -> None:
         self._config, self._store, self._items = config, store, items
-        self.own_readers: dict[str, Reader] = {}
-        """By the name of the messages that are for the daemon itself."""
 
     async def open(self, offer: wire.Offer) -> Destination | None:
         label, config, store = offer.label, self._config, self._store
@@ -49,8 +42,6 @@ class Inbox:
             if known.state not in ("partial", "dropped"):
                 return None
         finish = partial(self._finish, entry)
-        if (reader := self.own_readers.get(label.name or "")) and entry.size <= wire.MAX_OWN_BYTES:
-            finish = partial(self._hand_over, entry, reader)
         if label.publishes:
             finish = partial(self._items.take_published, entry, self._items.admit(label))
         try:
@@ -64,7 +55,12 @@ class Inbox:
             if not known:
                 await store.discard(entry)
             raise
-        return Destination(entry, finish, None)
+        append, seal = partial(store.append, entry), partial(store.seal, entry)
+        return Destination(append, seal, finish, partial(self._close, entry))
+
+    async def _close(self, entry: Entry, status: Status) -> None:
+        if status is Status.DAMAGED:
+            await self._store.discard(entry)
 
     async def _drop_stalled(self) -> None:
         for entry in await self._store.page("in", ["partial"], 0, 100):
@@ -75,18 +71,6 @@ class Inbox:
         """A new serial, so that a reader who asks for what is after its last misses nothing."""
         entry.state, entry.serial, entry.arrived = "unread", None, round(time.time(), 3)
         await self._store.save(entry)
-
-    async def _hand_over(self, entry: Entry, reader: Reader) -> None:
-        try:
-            data = await asyncio.to_thread(self._store.path(entry).read_bytes)
-        except OSError as error:
-            raise self._store.explain(error) from None
-        try:
-            await reader(entry.peer or "", data)
-        except UserError as error:
-            await self._store.end(entry.model_copy(update={"state": "dropped"}))
-            raise DeclinedError(Status.REFUSED, str(error)) from None
-        await self._store.end(entry.model_copy(update={"state": "removed"}))
 
     async def _find(self, message: str) -> Entry:
         entry = await self._store.find("in", "id", message)

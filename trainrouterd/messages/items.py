@@ -32,7 +32,8 @@ class Items:
             await self._store.discard(entry)
             return
         self._held[entry.key or ""] = entry
-        if clock.lost_track or (clock.rebooted and entry.state == "copy"):
+        is_stale = clock.lost_track or (clock.rebooted and entry.state == "copy")
+        if is_stale or wire.is_own(entry.key):  # earlier releases stored those too
             await self._retire(entry)
 
     def fresh(self, name: str, min_version: int = 0) -> Entry | None:
@@ -72,8 +73,7 @@ class Items:
             raise UserError("items are published at a ground router")
         rules = self.config.publishers
         pattern = max((each for each in rules if fnmatchcase(name, each)), key=len, default=None)
-        is_ruled = pattern and not name.startswith(wire.OWN_PREFIX)
-        if publisher not in (rules[pattern] if pattern and is_ruled else [self.config.name]):
+        if publisher not in (rules[pattern] if pattern else [self.config.name]):
             raise UserError(f"{publisher} may not publish {name}; see [publishers] on the ground")
 
     def _original(self, name: str, version: int | None, lifetime_s: float, by: str) -> Entry:

@@ -15,11 +15,10 @@ from trainrouterd.api.results import Outgoing
 from trainrouterd.config.models import Config
 from trainrouterd.config.wording import suggestion
 from trainrouterd.errors import FullError, NotFoundError, UserError
-from trainrouterd.fastpath.core import Policy
-from trainrouterd.fastpath.tables import Carriage, Treatment
 from trainrouterd.messages import requests, wire
-from trainrouterd.messages.dispatch import Dispatcher, QueuedTransfer, UnreadableError, carried
+from trainrouterd.messages.dispatch import Dispatcher, QueuedTransfer, UnreadableError
 from trainrouterd.messages.index import Entry, spell_id
+from trainrouterd.messages.outlets import carried, usual_carriage
 from trainrouterd.messages.planner import Terms
 from trainrouterd.messages.store import Store
 from trainrouterd.ritp.choice import classes
@@ -28,7 +27,6 @@ log = logging.getLogger(__name__)
 
 MAX_WAITING = 5000
 REVIEW_S = 1.0
-URGENT_PRIORITY, USUAL_PRIORITY = 1, 7
 STATES = ("waiting", "delivered", "failed", "cancelled")
 
 
@@ -37,11 +35,6 @@ def reader(store: Store, entry: Entry, transfer: int, offset: int, length: int) 
         return store.read(entry, offset, length)
     except OSError as error:
         raise UnreadableError(transfer, error) from None
-
-
-def usual_carriage(*, urgent: bool) -> Carriage:
-    priority = URGENT_PRIORITY if urgent else USUAL_PRIORITY
-    return carried(Carriage(Treatment(Policy.LEAST_COST, priority)), urgent=urgent)
 
 
 class Outbox:
@@ -127,6 +120,9 @@ class Outbox:
         )
         self._waiting[entry.id] = entry, transfer
         self._dispatcher.add(transfer)
+        if wire.is_own(entry.name):  # from an earlier release; the ground asks for it again
+            self._dispatcher.remove(transfer)
+            self._end(entry, "cancelled", wire.OWN_NAMES)
         self._changed.set()
 
     def _offer(self, entry: Entry) -> bytes:
@@ -212,9 +208,6 @@ class Outbox:
     async def page(self, request: requests.Page) -> list[Outgoing]:
         entries = await self._store.page("out", STATES, request.after, request.rows)
         return [self._describe(entry) for entry in entries]
-
-    def is_waiting(self, to: str, name: str) -> bool:
-        return any((entry.peer, entry.name) == (to, name) for entry, _ in self._waiting.values())
 
     def counts(self) -> dict[str, int]:
         return {

@@ -21,7 +21,11 @@ from trainrouterd.ritp.routing.on_board import Train
 
 TRAIN = "formation "  # before a name that is known to be a train's; no name has a space
 # For the small notes that steer a transfer
-CONTROL = Carriage(Treatment(Policy.LEAST_COST, RECEIPT_PRIORITY, lifetime_s=2), spare_copies=False)
+STEERING = Carriage(
+    Treatment(Policy.LEAST_COST, RECEIPT_PRIORITY, lifetime_s=2), spare_copies=False
+)
+# For the daemon's own business, which no class of traffic may keep waiting
+CONTROL = STEERING._replace(treatment=STEERING.treatment._replace(priority=0))
 UNMEASURED_BPS = 1e6
 FOREVER_S = 1e9
 RETRY_S, BUSY_REFRESH_S, IDLE_REFRESH_S = 0.3, 3.0, 60.0
@@ -95,7 +99,7 @@ class TrainRouting(Routing):
         if note.body:
             raise ValueError("a train asks for no outlook")
         body = self._outlook(inward=True).encode()
-        self._notes.send(note.origin, Kind.OUTLOOK, [body], CONTROL, exempt=True)
+        self._notes.send(note.origin, Kind.OUTLOOK, [body], STEERING, exempt=True)
 
     def _rate_bps(self, medium: str, link: Candidate | None, inward: bool) -> float:
         """A medium that is out of reach is taken to be as it was."""
@@ -172,7 +176,7 @@ class NetworkRouting(Routing):
             report.wanted_at <= now
         ):
             report.asked_at = now
-            self._notes.send(train_id(formation), Kind.OUTLOOK, [b""], CONTROL, exempt=True)
+            self._notes.send(train_id(formation), Kind.OUTLOOK, [b""], STEERING, exempt=True)
         return report.outlook and _aged(report.outlook, now - report.heard_at)
 
     def _hear(self, note: Note) -> None:

@@ -30,8 +30,8 @@ class Transfer:
     id: int
     size: int
     offer: Callable[[], bytes]
-    read: Callable[[int, int], bytes]
-    """Takes an offset and a length."""
+    read: Callable[[int, int], bytes | None]
+    """Takes a piece's offset and length. After None, its owner must see to another `tick`."""
     terms: Terms
     have: int = 0
     next: int = 0
@@ -175,26 +175,22 @@ class Sender:
     def _pieces(self, transfer: Transfer, now: float) -> Iterator[bytes]:
         size = self._piece_bytes
         room = min(BATCH, int(self._window.size) - len(self._flight))
-        block, block_at = b"", 0
         while room > 0 and transfer.has_more:
             fresh = transfer.next, min(size, transfer.size - transfer.next)
             offset, length = transfer.lost[0] if transfer.lost else fresh
+            is_needed = offset + length > transfer.have
             if not transfer.terms.affords(length, self.links):
+                return
+            if (data := transfer.read(offset, length) if is_needed else b"") is None:
                 return
             if transfer.lost:
                 transfer.lost.popleft()
             else:
                 transfer.next += length
-            if offset + length <= transfer.have:
+            if not is_needed:
                 continue
-            if not block_at <= offset <= block_at + len(block) - length:
-                block, block_at = (
-                    transfer.read(offset, min(room * size, transfer.size - offset)),
-                    offset,
-                )
             room, self._serial = room - 1, (self._serial + 1) & 0xFFFFFFFF
             self._flight[self._serial] = Piece(transfer, offset, length, now)
             transfer.in_flight += 1
             transfer.terms.cost += price(length, self.links)
-            start = offset - block_at
-            yield wire.DATA.pack(transfer.id, self._serial, offset) + block[start : start + length]
+            yield wire.DATA.pack(transfer.id, self._serial, offset) + data

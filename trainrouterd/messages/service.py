@@ -6,37 +6,38 @@ from trainrouterd.api.calls import Call, Upload
 from trainrouterd.api.results import Incoming, Item, Outgoing
 from trainrouterd.errors import UserError
 from trainrouterd.feature import Context
-from trainrouterd.messages import requests
+from trainrouterd.messages import requests, wire
 from trainrouterd.messages.dispatch import Dispatcher
 from trainrouterd.messages.exchange import Exchange
 from trainrouterd.messages.inbox import Inbox
+from trainrouterd.messages.intake import Intake
 from trainrouterd.messages.items import Items
 from trainrouterd.messages.outbox import Outbox
+from trainrouterd.messages.outlets import Outlet
 from trainrouterd.messages.own import OwnMessages
-from trainrouterd.messages.receiver import Receiver
+from trainrouterd.messages.receiver import Destination, Receiver
 from trainrouterd.messages.routing import NetworkRouting, Routing, TrainRouting
 from trainrouterd.messages.store import Store
+from trainrouterd.ritp.notes import Notes
 from trainrouterd.ritp.routing.on_board import Train
 from trainrouterd.ritp.service import RitpService
 from trainrouterd.system.database import CHECK_S
 
+MAX_ARRIVALS_OF_ONE = 64
+
 
 class MessageService:
-    def __init__(self, context: Context, ritp: RitpService) -> None:
-        config, notes, control = context.config, ritp.notes, ritp.control
-        self._routing: Routing = (
-            TrainRouting(control, notes, ritp.spent_quotas)
-            if isinstance(control, Train)
-            else NetworkRouting(control, notes)
-        )
+    def __init__(self, context: Context, notes: Notes, routing: Routing) -> None:
+        config, outlet, self._routing = context.config, Outlet(notes), routing
         self._store = store = Store(config.state_dir, config.messages.quota)
-        dispatcher, receiver = Dispatcher(self._routing, notes), Receiver(store, notes)
+        dispatcher = Dispatcher(routing, outlet)
+        receiver = Receiver(self._open, outlet.answer, MAX_ARRIVALS_OF_ONE)
         self._items, self.outbox = Items(config, store), Outbox(config, store, dispatcher)
         self._inbox = Inbox(config, store, self._items)
-        self._exchange = Exchange(self._items, store, self._routing, notes, dispatcher, receiver)
-        self._receiver = receiver
-        self.own = OwnMessages(self.outbox, self._inbox, self._items, self._exchange, self._routing)
-        for part in (store, dispatcher, receiver, self._exchange):
+        self._exchange = Exchange(self._items, store, routing, outlet, dispatcher, receiver)
+        self.own = OwnMessages(config, routing, notes)
+        self._intake = Intake(notes, self.own, receiver, dispatcher, self._exchange)
+        for part in (store, dispatcher, receiver, self._exchange, self.own):
             context.cleanup.callback(part.close)
         for work in (self.outbox.keep_saving(), self._keep_recalling()):
             context.run(work)
@@ -47,7 +48,10 @@ class MessageService:
     async def start(self) -> None:
         """A store that cannot be read must not stop the routing. Each request then says why."""
         await self._recall()
-        self._receiver.openers = {"message": self._inbox.open, "copy": self._exchange.open}
+        self._intake.has_store = True
+
+    async def _open(self, offer: wire.Offer, origin: int) -> Destination | None:
+        return await (self._exchange if offer.label.kind == "copy" else self._inbox).open(offer)
 
     async def _recall(self) -> None:
         for entry in await self._store.recall():
@@ -99,7 +103,13 @@ class MessageService:
 
 
 async def start(context: Context, ritp: RitpService) -> OwnMessages:
-    messages = MessageService(context, ritp)
+    notes, control = ritp.notes, ritp.control
+    routing: Routing = (
+        TrainRouting(control, notes, ritp.spent_quotas)
+        if isinstance(control, Train)
+        else NetworkRouting(control, notes)
+    )
+    messages = MessageService(context, notes, routing)
     await messages.start()
     context.on_reload(messages.follow_settings, lambda: [context.config.messages])
     context.api.topics["messages"] = messages.outbox.counts

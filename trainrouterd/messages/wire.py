@@ -14,7 +14,8 @@ MAX_BYTES = 1 << 40
 MAX_VERSION = (1 << 53) - 1
 SPAN_BYTES = 2 << 20  # how far data may run ahead of what the recipient has without a gap
 OWN_PREFIX = "trainrouterd:"  # of the names of the daemon's own messages and items
-MAX_OWN_BYTES = 1 << 20
+OWN_NAMES = f"names that begin with {OWN_PREFIX} are for the daemon's own use"
+MAX_OWN_BYTES, MAX_OWN_ITEM_BYTES = 1 << 20, 4 << 20
 DATA = struct.Struct("!QIQ")  # the transfer's id, this sending's serial, and the offset
 _RECEIPT = struct.Struct("!QBQ")
 
@@ -51,6 +52,13 @@ class Offer(BaseModel):
     size: Annotated[int, Field(ge=0, le=MAX_BYTES)]
     sha256: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
     label: Annotated[Message | Copy, Field(discriminator="kind")]
+
+    @property
+    def is_own(self) -> bool:
+        label = self.label
+        if isinstance(label, Copy):
+            return is_own(label.of.name)
+        return is_own(label.name) or bool(label.publishes and is_own(label.publishes.name))
 
 
 class Status(IntEnum):
@@ -139,6 +147,11 @@ class LeadsOutlook(BaseModel):
 
     outlook: Outlook = Outlook(links=[])
     centre: Name | None = None
+
+
+def is_own(name: str | None) -> bool:
+    """`Text` has folded spaces and full-width forms already."""
+    return bool(name and name.casefold().startswith(OWN_PREFIX))
 
 
 def check_sender(name: str, note: Note) -> None:

@@ -7,12 +7,14 @@ can be relied on.
 import struct
 from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
+from time import monotonic
 from typing import NamedTuple
 
 from trainrouterd.fastpath.core import NARROW_MTU, Drop
 from trainrouterd.fastpath.tables import Carriage, Way
 from trainrouterd.ritp.link.candidate import Key
 from trainrouterd.ritp.link.node import Node
+from trainrouterd.system.allowance import Allowances
 
 FROM_TRAIN = 0x01
 EXEMPT = 0x02
@@ -36,6 +38,16 @@ class Kind(IntEnum):
     FLEET_NOTICE = 11
 
 
+# In a second, from one origin. These notes are dear to parse, and each is repeated if it is lost.
+MOST_NOTES = {Kind.OFFER: 1000, Kind.WANT: 1000, Kind.LACK: 1000} | dict.fromkeys(
+    (Kind.PRESENCE, Kind.OUTLOOK, Kind.FLEET_REPORT, Kind.FLEET_NOTICE), 200
+)
+
+
+class CrowdedError(Exception):
+    """There is no room for a note just now."""
+
+
 class Note(NamedTuple):
     origin: int
     from_train: bool
@@ -46,9 +58,10 @@ class Note(NamedTuple):
 class Notes:
     def __init__(self, node: Node) -> None:
         self._pipeline = node.pipeline
-        self._flags = FROM_TRAIN if node.config.formation else 0
+        self.on_train = bool(node.config.formation)
         self._handlers: dict[int, Callable[[Note], None]] = {}
         self._ritp = node.ritp
+        self._allowances = {kind: Allowances(most, most) for kind, most in MOST_NOTES.items()}
         self.room = min(node.config.ritp.mtu, NARROW_MTU) - HEADER.size
         """The most bytes in a body that is to pass any medium."""
         node.ritp.notes.handler = self._receive
@@ -61,7 +74,7 @@ class Notes:
         return self._ritp.mtu_to(destination) - HEADER.size
 
     def listen(self, kind: Kind, handler: Callable[[Note], None]) -> None:
-        """A handler raises `ValueError` or `struct.error` for a note that it cannot accept."""
+        """A handler raises `ValueError` or `struct.error` for a bad note, or `CrowdedError`."""
         self._handlers[kind] = handler
 
     def is_listened_for(self, kind: int) -> bool:
@@ -82,7 +95,7 @@ class Notes:
 
         `ways` take the place of those that its policy has chosen.
         """
-        header = HEADER.pack(kind, self._flags | EXEMPT * exempt, source)
+        header = HEADER.pack(kind, FROM_TRAIN * self.on_train | EXEMPT * exempt, source)
         self.outlet(to, carriage, [header + body for body in bodies], ways)
 
     def _receive(self, origin: int, data: bytes) -> None:
@@ -95,6 +108,12 @@ class Notes:
             self._pipeline.drops.count(Drop.NO_SERVICE)
             return
         try:
+            # Exempt notes are counted apart, so that an application's cannot crowd them out.
+            allowances = self._allowances.get(kind)
+            if allowances and not allowances.take((origin, flags & EXEMPT), 1, monotonic()):
+                raise CrowdedError
             handler(Note(origin, bool(flags & FROM_TRAIN), source, data[HEADER.size :]))
+        except CrowdedError:
+            self._pipeline.drops.count(Drop.CONTROL_QUEUE_FULL)
         except (ValueError, struct.error):
             self._pipeline.drops.count(Drop.BAD_CONTROL)

@@ -42,6 +42,21 @@ def show_inbox(messages: list[Row]) -> View:
     yield table(headings, rows) if rows else "The inbox is empty."
 
 
+def show_partial(messages: list[Row]) -> View:
+    rows = [
+        [
+            *(row[key] for key in ("id", "sender", "name")),
+            f"{row['size']:,}",
+            row["state"],
+            f"{row['held_bytes'] / row['size']:.0%}" if row["size"] else None,
+            f"{row['silent_s']:.0f}",
+        ]
+        for row in messages
+    ]
+    headings = ["Id", "From", "Name", "Bytes", "State", "Done", "Silent, s"]
+    yield table(headings, rows) if rows else "No message has come only in part."
+
+
 def show_items(items: list[Row]) -> View:
     rows = [
         [

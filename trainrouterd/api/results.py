@@ -41,6 +41,21 @@ class Incoming:
 
 
 @dataclass(frozen=True)
+class Partial:
+    """A message of which only a part has come."""
+
+    id: str
+    serial: int
+    sender: str
+    name: str | None
+    size: int
+    state: Literal["arriving", "stalled"]
+    held_bytes: int
+    silent_s: float
+    """Since its sender was last heard to be sending it."""
+
+
+@dataclass(frozen=True)
 class Item:
     name: str
     state: Literal["original", "copy", "fetching"]

@@ -32,6 +32,7 @@ _VIEWS: dict[str, Callable[[Any], View]] = {
     "messages": messages.show_counts,
     "outbox": messages.show_outbox,
     "inbox": messages.show_inbox,
+    "partial": messages.show_partial,
     "items": messages.show_items,
     "consist": freight.show_consist,
     "readings": freight.show_readings,

@@ -20,7 +20,7 @@ from typing import IO, Any, TypeVar
 from urllib.parse import quote, urlencode, urlsplit
 
 from trainrouterd.api.client import checked, connected
-from trainrouterd.api.results import Incoming, Item, Outgoing
+from trainrouterd.api.results import Incoming, Item, Outgoing, Partial
 from trainrouterd.config import DEFAULT_SOCKET
 from trainrouterd.errors import FullError, NotFoundError, NotYetError, UserError
 
@@ -32,6 +32,7 @@ __all__ = [
     "NotFoundError",
     "NotYetError",
     "Outgoing",
+    "Partial",
     "UserError",
 ]
 
@@ -44,7 +45,7 @@ Data = bytes | bytearray | memoryview | str | IO[bytes] | IO[str]
 Progress = Callable[[int, int | None], object]
 """Takes the bytes done, and their total if it is known."""
 
-_Record = TypeVar("_Record", Incoming, Item, Outgoing)
+_Record = TypeVar("_Record", Incoming, Item, Outgoing, Partial)
 _Answer = tuple[Any, Callable[[int], bytes]]
 
 
@@ -92,6 +93,10 @@ class Client:
     def inbox(self, after: int = 0) -> list[Incoming]:
         """In order of arrival. Give the last `serial` seen, to get only what is new."""
         return [_record(Incoming, row) for row in self._rows("GET /v1/inbox", after)]
+
+    def partial(self) -> list[Partial]:
+        """The messages of which only a part has come. `remove` refuses one."""
+        return [_record(Partial, row) for row in self._rows("GET /v1/partial", 0)]
 
     def read(self, message: str, into: IO[bytes], progress: Progress = _quietly) -> Incoming:
         return _record(Incoming, self._save("GET /v1/inbox/{id}", {"id": message}, into, progress))

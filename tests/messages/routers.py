@@ -32,6 +32,9 @@ class Wired(Routing):
     def id_of(self, to):
         return id_of(to)
 
+    def situations(self, recipients):
+        return (id_of(to) in self._routers or None for to in recipients)
+
     def outlook(self, to, left_s):
         self.outlooks += 1
         return WIRED if id_of(to) in self._routers else wire.Outlook(links=[])

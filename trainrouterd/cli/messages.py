@@ -4,17 +4,17 @@ import json
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 import click
 
-from trainrouterd.api.results import Incoming, Item, Outgoing
+from trainrouterd.api.results import Incoming, Item, Outgoing, Partial
 from trainrouterd.cli.output import writing
 from trainrouterd.cli.show import json_option, print_result
-from trainrouterd.errors import UserError
+from trainrouterd.errors import NotFoundError, UserError
 
 if TYPE_CHECKING:
     from trainrouterd.client import Client
@@ -33,7 +33,9 @@ def _client() -> "Client":
     return Client(click.get_current_context().obj)
 
 
-def _print(topic: str, records: Sequence[Incoming | Item | Outgoing], as_json: bool) -> None:
+def _print(
+    topic: str, records: Sequence[Incoming | Item | Outgoing | Partial], as_json: bool
+) -> None:
     print_result(topic, [asdict(record) for record in records], as_json)
 
 
@@ -132,12 +134,21 @@ def cancel(message: str, as_json: bool) -> None:
 
 
 @click.group(invoke_without_command=True)
+@click.option("--partial", is_flag=True, help="List those of which only a part has come.")
 @json_option
 @click.pass_context
-def inbox(context: click.Context, as_json: bool) -> None:
+def inbox(context: click.Context, partial: bool, as_json: bool) -> None:
     """List the messages that have arrived, each with its SHA-256."""
-    if not context.invoked_subcommand:
-        _print("inbox", _client().inbox(), as_json)
+    if context.invoked_subcommand:
+        return
+    if partial:
+        _print("partial", _client().partial(), as_json)
+        return
+    _print("inbox", _client().inbox(), as_json)
+    with suppress(NotFoundError):  # from the daemon of an earlier release
+        if not as_json and (parts := _client().partial()):
+            click.echo("\nThese have come only in part:")
+            _print("partial", parts, as_json)
 
 
 @inbox.command()
@@ -151,7 +162,7 @@ def read(message: str, output: Path | None) -> None:
 @inbox.command()
 @click.argument("messages", metavar="ID...", nargs=-1, required=True)
 def remove(messages: tuple[str, ...]) -> None:
-    """Remove messages, and free their room."""
+    """Remove messages, and free their room. The sender of a partial one is told that it failed."""
     for message in messages:
         _client().remove(message)
 

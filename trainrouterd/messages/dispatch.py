@@ -11,6 +11,7 @@ from trainrouterd.messages.outlets import Outlet
 from trainrouterd.messages.routing import WIRED, Routing
 from trainrouterd.messages.sender import EAGER_BYTES, Sender, Transfer
 from trainrouterd.messages.wire import Receipt, Status
+from trainrouterd.messages.withdrawals import Withdrawals
 from trainrouterd.ritp.notes import Kind
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.streams import reason_of
@@ -149,9 +150,11 @@ class Dispatcher:
     def __init__(self, routing: Routing, outlet: Outlet) -> None:
         self._routing, self._outlet = routing, outlet
         self._queues: dict[str, Queue] = {}
+        self.withdrawals = Withdrawals(routing, outlet)
         routing.on_change = self._replan
 
     def close(self) -> None:
+        self.withdrawals.close()
         for queue in self._queues.values():
             queue.close()
 
@@ -179,8 +182,10 @@ class Dispatcher:
             if queue.transfers:
                 queue.replan()
 
-    def hear(self, origin: int, receipt: Receipt) -> None:
+    def hear(self, origin: int, receipt: Receipt) -> bool:
+        """Returns whether it was for one of ours."""
         for to, queue in self._queues.items():
             if receipt.id in queue.transfers and self._routing.id_of(to) == origin:
-                return queue.hear(queue.transfers[receipt.id], receipt)
-        return None
+                queue.hear(queue.transfers[receipt.id], receipt)
+                return True
+        return self.withdrawals.hear(origin, receipt)

@@ -14,7 +14,7 @@ from time import monotonic
 from trainrouterd.api.calls import Download
 from trainrouterd.api.results import Item
 from trainrouterd.config.addressing import tag_of
-from trainrouterd.errors import FullError, NotFoundError, NotYetError
+from trainrouterd.errors import FullError, NotFoundError, NotYetError, UserError
 from trainrouterd.messages import requests, wire
 from trainrouterd.messages.dispatch import Dispatcher, QueuedTransfer
 from trainrouterd.messages.index import Entry, spell_id
@@ -84,7 +84,12 @@ class Exchange:
                     f"from {fetch.upstream}" if fetch.upstream else "as no link leads to the ground"
                 )
                 raise NotYetError(f"no fresh copy of {request.name} has come yet {why}")
-        return self._store.download(entry, self._items.describe(entry))
+        try:
+            return await self._store.download(entry, self._items.describe(entry))
+        except UserError:
+            if self._items.fresh(request.name, request.min_version) is entry:
+                raise
+        return await self.get(request)  # it was replaced just then
 
     def _fetch(self, name: str, min_version: int, wait_s: float = 0) -> Fetch:
         """Everyone who wants the same thing shares one."""

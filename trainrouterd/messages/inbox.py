@@ -6,20 +6,19 @@ from functools import partial
 from trainrouterd.api.calls import Download
 from trainrouterd.api.results import Incoming
 from trainrouterd.config.models import Config
-from trainrouterd.errors import FullError, NotFoundError
+from trainrouterd.errors import NotFoundError
 from trainrouterd.messages import requests, wire
 from trainrouterd.messages.index import Entry, spell_id
 from trainrouterd.messages.items import Items
+from trainrouterd.messages.partials import Partials
 from trainrouterd.messages.receiver import Destination
 from trainrouterd.messages.store import Store
 from trainrouterd.messages.wire import DeclinedError, Status
 
-STALLED_S = 86400.0  # after which a part of a message gives up its room; the sender has it whole
-
 
 class Inbox:
-    def __init__(self, config: Config, store: Store, items: Items) -> None:
-        self._config, self._store, self._items = config, store, items
+    def __init__(self, config: Config, store: Store, items: Items, partials: Partials) -> None:
+        self._config, self._store, self._items, self._partials = config, store, items, partials
 
     async def open(self, offer: wire.Offer) -> Destination | None:
         label, config, store = offer.label, self._config, self._store
@@ -33,7 +32,6 @@ class Inbox:
             peer=label.sender,
             size=offer.size,
             sha256=offer.sha256,
-            due=store.clock.now() + STALLED_S,
             **label.model_dump(include={"name", "accepted", "urgent"}),
         )
         if known := await store.find("in", "id", entry.id):
@@ -41,31 +39,13 @@ class Inbox:
                 raise DeclinedError(Status.REFUSED, "another message has its id")
             if known.state not in ("partial", "dropped"):
                 return None
+            if known.why:
+                raise DeclinedError(Status.REFUSED, known.why)
         finish = partial(self._finish, entry)
         if label.publishes:
             finish = partial(self._items.take_published, entry, self._items.admit(label))
-        try:
-            await store.claim(entry)
-        except FullError:
-            await self._drop_stalled()
-            await store.claim(entry)
-        try:
-            await store.save(entry)
-        except BaseException:
-            if not known:
-                await store.discard(entry)
-            raise
-        append, seal = partial(store.append, entry), partial(store.seal, entry)
-        return Destination(append, seal, finish, partial(self._close, entry))
-
-    async def _close(self, entry: Entry, status: Status) -> None:
-        if status is Status.DAMAGED:
-            await self._store.discard(entry)
-
-    async def _drop_stalled(self) -> None:
-        for entry in await self._store.page("in", ["partial"], 0, 100):
-            if self._store.clock.now() > (entry.due or 0):
-                await self._store.save(entry.model_copy(update={"state": "dropped"}))
+        append, close = await self._partials.open(entry)
+        return Destination(append, partial(store.seal, entry), finish, close)
 
     async def _finish(self, entry: Entry) -> None:
         """A new serial, so that a reader who asks for what is after its last misses nothing."""
@@ -84,9 +64,11 @@ class Inbox:
 
     async def read(self, request: requests.One) -> Download:
         entry = await self._find(request.id)
-        return self._store.download(entry, _describe(entry))
+        return await self._store.download(entry, _describe(entry))
 
     async def remove(self, request: requests.One) -> Incoming:
+        if part := await self._partials.refuse(request.id, "the part that had come was removed"):
+            return _describe(part)
         entry = await self._find(request.id)
         entry.state = "removed"
         await self._store.end(entry)

@@ -4,8 +4,9 @@ from trainrouterd.messages import wire
 from trainrouterd.messages.dispatch import Dispatcher
 from trainrouterd.messages.exchange import Exchange
 from trainrouterd.messages.own import OwnMessages
+from trainrouterd.messages.partials import Partials
 from trainrouterd.messages.receiver import Receiver
-from trainrouterd.messages.wire import Lack, Offer, Receipt, Want
+from trainrouterd.messages.wire import Lack, Offer, Receipt, Status, Want
 from trainrouterd.ritp.notes import Kind, Note, Notes
 
 
@@ -17,9 +18,10 @@ class Intake:
         receiver: Receiver,
         dispatcher: Dispatcher,
         exchange: Exchange,
+        partials: Partials,
     ) -> None:
         self._notes, self._own, self._receiver = notes, own, receiver
-        self._dispatcher, self._exchange = dispatcher, exchange
+        self._dispatcher, self._exchange, self._partials = dispatcher, exchange, partials
         self.has_store = False
         """Until the store has been read, applications' offers are left to be repeated."""
         notes.listen(Kind.OFFER, self._hear_offer)
@@ -46,8 +48,11 @@ class Intake:
 
     def _hear_receipt(self, note: Note) -> None:
         receipt = Receipt.decode(note.body)
-        if not self._own.courier.hear(note.origin, receipt):
-            self._dispatcher.hear(note.origin, receipt)
+        origin = note.origin
+        if self._own.courier.hear(origin, receipt) or self._dispatcher.hear(origin, receipt):
+            return
+        if receipt.status is Status.REFUSED and self.has_store:  # by its own sender
+            self._partials.hear_withdrawal(origin, receipt.id)
 
     def _hear_want(self, note: Note) -> None:
         want = Want.model_validate_json(note.body)

@@ -153,7 +153,7 @@ class Items:
             await self._tidy()
             while self._held and (used() + entry.charge > room or len(self._held) >= MAX_ITEMS):
                 await self._retire(next(iter(self._held.values())))
-            await self._store.claim(entry, charged=False)
+            await self._store.claim(entry)
             self._arriving[entry.id] = entry
 
     async def keep_copy(self, entry: Entry) -> None:

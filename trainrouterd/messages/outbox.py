@@ -147,6 +147,8 @@ class Outbox:
         entry.state, entry.why = state, why
         self._unsaved[entry.id] = entry
         self._changed.set()
+        if state != "delivered":
+            self._dispatcher.withdrawals.add(entry.peer, int(entry.id, 16))
         if state == "failed":
             log.warning("message %s to %s has failed: %s", entry.id, entry.peer, why)
 

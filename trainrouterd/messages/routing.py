@@ -5,7 +5,7 @@ The sender plans. A train knows its own outlook, and any other router asks the t
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from time import monotonic
 
@@ -39,6 +39,10 @@ class Routing(ABC):
     def id_of(self, to: str) -> int: ...
 
     @abstractmethod
+    def situations(self, recipients: Iterable[str]) -> Iterator[object]:
+        """For each, None while no link leads there; or a value that changes when the links do."""
+
+    @abstractmethod
     def outlook(self, to: str, left_s: float) -> Outlook | None:
         """`left_s` is the time until the outlook is sure to matter."""
 
@@ -66,6 +70,13 @@ class TrainRouting(Routing):
 
     def id_of(self, to: str) -> int:
         return tag_of(to)
+
+    def situations(self, recipients: Iterable[str]) -> Iterator[object]:
+        if self._train.standing_by:
+            keys = [Key(link.router, link.medium) for link in self._leads().outlook.links]
+        else:
+            keys = [link.key for link in self._train.links(inward=False)]
+        return (keys or None for _ in recipients)
 
     def outlook(self, to: str, left_s: float) -> Outlook:
         return self._leads().outlook if self._train.standing_by else self._outlook(inward=False)
@@ -159,6 +170,16 @@ class NetworkRouting(Routing):
 
     def id_of(self, to: str) -> int:
         return train_id(formation) if (formation := self._formation(to)) else tag_of(to)
+
+    def situations(self, recipients: Iterable[str]) -> Iterator[object]:
+        network = self._network
+        for to in recipients:
+            if not (formation := self._formation(to)):
+                yield network.reaches(to) or None
+            elif formation in network.trains.reachable:
+                yield formation, (view := network.view(formation)) and view.firm
+            else:
+                yield None
 
     def outlook(self, to: str, left_s: float) -> Outlook | None:
         if not (formation := self._formation(to)):

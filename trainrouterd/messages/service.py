@@ -3,7 +3,7 @@
 import asyncio
 
 from trainrouterd.api.calls import Call, Upload
-from trainrouterd.api.results import Incoming, Item, Outgoing
+from trainrouterd.api.results import Incoming, Item, Outgoing, Partial
 from trainrouterd.errors import UserError
 from trainrouterd.feature import Context
 from trainrouterd.messages import requests, wire
@@ -15,6 +15,7 @@ from trainrouterd.messages.items import Items
 from trainrouterd.messages.outbox import Outbox
 from trainrouterd.messages.outlets import Outlet
 from trainrouterd.messages.own import OwnMessages
+from trainrouterd.messages.partials import Partials
 from trainrouterd.messages.receiver import Destination, Receiver
 from trainrouterd.messages.routing import NetworkRouting, Routing, TrainRouting
 from trainrouterd.messages.store import Store
@@ -24,26 +25,28 @@ from trainrouterd.ritp.service import RitpService
 from trainrouterd.system.database import CHECK_S
 
 MAX_ARRIVALS_OF_ONE = 64
+RECALLED_A_TURN = 50
 
 
 class MessageService:
     def __init__(self, context: Context, notes: Notes, routing: Routing) -> None:
         config, outlet, self._routing = context.config, Outlet(notes), routing
-        self._store = store = Store(config.state_dir, config.messages.quota)
+        self._store = store = Store(config.state_dir, config.messages.quota, config.name)
         dispatcher = Dispatcher(routing, outlet)
         receiver = Receiver(self._open, outlet.answer, MAX_ARRIVALS_OF_ONE)
         self._items, self.outbox = Items(config, store), Outbox(config, store, dispatcher)
-        self._inbox = Inbox(config, store, self._items)
+        self._partials = Partials(store, receiver, outlet)
+        self._inbox = Inbox(config, store, self._items, self._partials)
         self._exchange = Exchange(self._items, store, routing, outlet, dispatcher, receiver)
         self.own = OwnMessages(config, routing, notes)
-        self._intake = Intake(notes, self.own, receiver, dispatcher, self._exchange)
-        for part in (store, dispatcher, receiver, self._exchange, self.own):
+        self._intake = Intake(notes, self.own, receiver, dispatcher, self._exchange, self._partials)
+        for part in (store, dispatcher, receiver, self._exchange, self._partials, self.own):
             context.cleanup.callback(part.close)
         for work in (self.outbox.keep_saving(), self._keep_recalling()):
             context.run(work)
 
     def follow_settings(self) -> None:
-        self._store.quota_bytes = self.outbox.config.messages.quota
+        self._store.room.quota_bytes = self.outbox.config.messages.quota
 
     async def start(self) -> None:
         """A store that cannot be read must not stop the routing. Each request then says why."""
@@ -54,16 +57,21 @@ class MessageService:
         return await (self._exchange if offer.label.kind == "copy" else self._inbox).open(offer)
 
     async def _recall(self) -> None:
-        for entry in await self._store.recall():
+        for count, entry in enumerate(await self._store.recall(), start=1):
+            if count % RECALLED_A_TURN == 0:
+                await asyncio.sleep(0)
             if entry.box == "out":
                 self.outbox.resume(entry)
             elif entry.box == "item":
                 await self._items.recall(entry)
+            elif entry.state == "partial":
+                await self._partials.recall(entry)
 
     async def _keep_recalling(self) -> None:
         while True:
             await asyncio.sleep(CHECK_S)
             await self._recall()
+            await self._partials.tidy()
 
     async def _publish(self, request: requests.Publish, upload: Upload) -> Item | Outgoing:
         config = self.outbox.config
@@ -89,6 +97,13 @@ class MessageService:
             Call("GET /v1/inbox", "List the messages received", page, inbox.page, list[Incoming]),
             Call("GET /v1/inbox/{id}", "Read a message", one, inbox.read, Incoming, "out"),
             Call("DELETE /v1/inbox/{id}", "Remove a message", one, inbox.remove, Incoming),
+            Call(
+                "GET /v1/partial",
+                "List the messages that have come in part",
+                page,
+                self._partials.page,
+                list[Partial],
+            ),
             Call("GET /v1/items", "List the items", requests.Nothing, exchange.listing, list[Item]),
             Call("GET /v1/items/{name}", "Get an item", requests.Get, exchange.get, Item, "out"),
             Call(

@@ -1,8 +1,8 @@
 """Keeps messages and items: a row for each in SQLite, and its data in a file named by its id.
 
 The data are on disk before the row that says so. A file with no row that needs it is removed at the
-start, unless the index has been lost. The disk is used only from threads, so that it never holds
-packets up.
+start, unless the index has been lost. The disk is used only from threads of its own, so that it
+holds up neither packets nor any other feature.
 """
 
 import asyncio
@@ -15,28 +15,32 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal, TypeVar
 
-from trainrouterd.api.calls import Download, Upload
+from trainrouterd.api.calls import CHUNK_BYTES, Download, Upload
 from trainrouterd.errors import FullError, UserError
-from trainrouterd.messages.index import HELD, Box, Entry, Index
+from trainrouterd.messages.index import HELD, LEAST_CHARGE_BYTES, Box, Entry, Index
+from trainrouterd.messages.room import Charge, Room
 from trainrouterd.system.disk import sync
 from trainrouterd.system.streams import reason_of
 
 HEADROOM_BYTES = 16 << 20  # of the disk, so that rows can still be written when data cannot
-SYNC_BYTES = 8 << 20
+SYNC_BYTES = HASH_BYTES = 8 << 20  # so that no one job keeps a thread for long
+DISK_THREADS = 4
 READ_AHEAD_BYTES = 2 << 20
 
 T = TypeVar("T")
 
 
 class Store:
-    def __init__(self, state_dir: Path, quota_bytes: float) -> None:
-        self._folder, self.quota_bytes = state_dir / "messages", quota_bytes
+    def __init__(self, state_dir: Path, quota_bytes: float, own_name: str | None = None) -> None:
+        self._folder, self._own_name = state_dir / "messages", own_name
         self._thread = ThreadPoolExecutor(1, "messages")
-        self._charges: dict[str, int] = {}
-        self._index = Index(self._folder, self._charges)
+        self._disk_threads = ThreadPoolExecutor(DISK_THREADS, "messages-data")
+        self.room = Room(quota_bytes)
+        self._index = Index(self._folder, self.room.charges)
         self.clock = self._index.clock
 
     def close(self) -> None:
+        self._disk_threads.shutdown(wait=False)
         self._thread.shutdown()
         self._index.database.close()
 
@@ -62,8 +66,9 @@ class Store:
 
         entries, gone = await self._on_thread(check)
         for name in gone:
-            self._charges.pop(name, None)
-        self._charges |= {e.file_name: e.charge * (e.state != "copy") for e in entries}
+            self.room.free(name)
+        for entry in entries:
+            self.room.charge(entry.file_name, self._charge_for(entry))
         return entries
 
     async def find(self, box: Box, column: Literal["id", "key"], value: str) -> Entry | None:
@@ -103,33 +108,51 @@ class Store:
             await self.save(entry)
         except UserError:
             await self._on_disk(remove)
-            self._charges.pop(entry.file_name, None)
+            self.room.free(entry.file_name)
             await self._on_thread(lambda: self._index.save_later(entry))
 
     # Room
 
-    async def claim(self, entry: Entry, *, charged: bool = True) -> None:
-        await self._on_thread(lambda: self._index.database.write(lambda _: None, durably=False))
-        if entry.file_name in self._charges:
-            return
-        if charged and (used := sum(self._charges.values())) + entry.charge > self.quota_bytes:
-            raise FullError(
-                f"{entry.size:,} bytes do not fit the quota: {used:,} of {self.quota_bytes:,.0f}"
-                " are in use; empty the inbox, or raise messages.quota"
-            )
-        try:
-            disk = os.statvfs(self._folder)
-        except OSError as error:
-            raise self.explain(error) from None
-        if entry.size + HEADROOM_BYTES > disk.f_bavail * disk.f_frsize:
+    def _charge_for(self, entry: Entry) -> Charge:
+        if entry.state == "copy":  # they have `messages.cache`
+            return Charge(None, 0)
+        is_ours = entry.box == "out" or entry.peer == self._own_name
+        return Charge(None if is_ours else entry.peer, entry.charge)
+
+    def refusal(self, entry: Entry, without: Collection[Entry] = ()) -> str | None:
+        """Why the quota has no room for it, even without those."""
+        charge = self._charge_for(entry)
+        if not charge.bytes or charge == self.room.charges.get(entry.file_name):
+            return None
+        return self.room.refusal(entry.file_name, charge, (each.file_name for each in without))
+
+    async def claim(self, entry: Entry, held_bytes: int = 0) -> None:
+        """Keep room for the whole of it."""
+
+        def free_bytes() -> int:
+            self._index.database.write(lambda _: None, durably=False)
+            try:
+                disk = os.statvfs(self._folder)
+            except OSError as error:
+                raise self.explain(error) from None
+            return disk.f_bavail * disk.f_frsize - HEADROOM_BYTES
+
+        free = await self._on_thread(free_bytes)
+        if refusal := self.refusal(entry):
+            raise FullError(refusal)
+        if entry.size - held_bytes > free:
             raise FullError(f"the disk under {self._folder} has no room for {entry.size:,} bytes")
-        self._charges[entry.file_name] = entry.charge * charged
+        self.room.charge(entry.file_name, self._charge_for(entry))
+
+    def unclaim(self, entry: Entry, held_bytes: int) -> None:
+        """Keep room only for the part that is here."""
+        self.room.charge(entry.file_name, Charge(entry.peer, max(held_bytes, LEAST_CHARGE_BYTES)))
 
     async def discard(self, entry: Entry) -> None:
-        self._charges.pop(entry.file_name, None)
+        self.room.free(entry.file_name)
         await self._on_thread(lambda: self._index.forget(entry.file_name))
-        with suppress(OSError):
-            await asyncio.to_thread(self.path(entry).unlink)
+        with suppress(UserError):
+            await self._on_disk(self.path(entry).unlink)
 
     async def link(self, entry: Entry, to: Entry) -> None:
         """Give another entry the same data, and their charge."""
@@ -139,7 +162,7 @@ class Store:
             self.path(to).hardlink_to(self.path(entry))
             sync(self._folder)
 
-        self._charges[to.file_name] = to.charge
+        self.room.charge(to.file_name, self._charge_for(to))
         try:
             await self._on_disk(link)
         except UserError:
@@ -154,7 +177,7 @@ class Store:
 
     async def _on_disk(self, work: Callable[[], T]) -> T:
         try:
-            return await asyncio.to_thread(work)
+            return await asyncio.get_running_loop().run_in_executor(self._disk_threads, work)
         except OSError as error:
             raise self.explain(error) from None
 
@@ -178,7 +201,7 @@ class Store:
         def append() -> int:
             with self.path(entry).open("ab") as file:
                 file.write(data)
-                if file.tell() % SYNC_BYTES < len(data):  # so that no one sync takes long
+                if file.tell() % SYNC_BYTES < len(data):
                     file.flush()
                     os.fdatasync(file)
                 return file.tell()
@@ -188,14 +211,28 @@ class Store:
     async def seal(self, entry: Entry) -> tuple[int, str]:
         """Make the data safe from a power cut. Returns their length and hash, as read back."""
 
-        def seal() -> tuple[int, str]:
-            with self.path(entry).open("rb") as file:
-                os.fsync(file)
-                sync(self._folder)
-                digest = hashlib.file_digest(file, "sha256").hexdigest()
-                return file.tell(), digest
+        def flush() -> None:
+            sync(self.path(entry))
+            sync(self._folder)
 
-        return await self._on_disk(seal)
+        def hash_more() -> int:
+            with self.path(entry).open("rb") as file:
+                file.seek(size)
+                while file.tell() < size + HASH_BYTES and (chunk := file.read(CHUNK_BYTES)):
+                    digest.update(chunk)
+                return file.tell() - size
+
+        await self._on_disk(flush)
+        size, digest, more = 0, hashlib.sha256(), HASH_BYTES
+        while more >= HASH_BYTES:
+            size += (more := await self._on_disk(hash_more))
+        return size, digest.hexdigest()
+
+    async def length(self, entry: Entry) -> int:
+        """0 if it cannot be told."""
+        with suppress(UserError):
+            return (await self._on_disk(self.path(entry).stat)).st_size
+        return 0
 
     def read(self, entry: Entry, offset: int, length: int) -> bytes:
         """For sending. The kernel is kept reading ahead, so that this finds the data in memory."""
@@ -206,8 +243,5 @@ class Store:
                 raise OSError("the file has been cut short")
             return data
 
-    def download(self, entry: Entry, about: object) -> Download:
-        try:
-            return Download(about, self.path(entry).open("rb"), entry.size)
-        except OSError as error:
-            raise self.explain(error) from None
+    async def download(self, entry: Entry, about: object) -> Download:
+        return Download(about, await self._on_disk(lambda: self.path(entry).open("rb")), entry.size)

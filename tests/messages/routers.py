@@ -27,12 +27,13 @@ def id_of(name):
 
 class Wired(Routing):
     def __init__(self, routers):
-        self._routers, self.outlooks = routers, 0
+        self._routers, self.outlooks, self.looks = routers, 0, 0
 
     def id_of(self, to):
         return id_of(to)
 
     def situations(self, recipients):
+        self.looks += len(recipients)
         return (id_of(to) in self._routers or None for to in recipients)
 
     def outlook(self, to, left_s):

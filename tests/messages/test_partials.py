@@ -7,7 +7,7 @@ import pytest
 
 from tests.messages.routers import until, with_routers
 from trainrouterd.errors import NotFoundError
-from trainrouterd.messages import dispatch, partials, receiver, room, wire
+from trainrouterd.messages import partials, queue, receiver, room, wire
 from trainrouterd.messages.clock import Clock
 from trainrouterd.messages.index import spell_id
 from trainrouterd.messages.room import Charge, Room
@@ -19,7 +19,7 @@ DATA = random.Random(1).randbytes(700_000)
 
 @pytest.fixture(autouse=True)
 def _soon(monkeypatch):
-    monkeypatch.setattr(dispatch, "LATER_S", 0.05)
+    monkeypatch.setattr(queue, "LATER_S", 0.05)
     monkeypatch.setattr(receiver, "WRITE_S", 0.05)
 
 

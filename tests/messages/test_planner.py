@@ -1,6 +1,6 @@
 import pytest
 
-from trainrouterd.messages.planner import Job, Terms, plan
+from trainrouterd.messages.planner import JOBS_A_STEP, Job, Terms, planning
 from trainrouterd.messages.wire import Outlook, Stretch, TrainLink
 
 WLAN = TrainLink(router="w1", medium="wlan", cost=0, rate_bps=100e6)
@@ -9,6 +9,21 @@ LOG = 200 * 10**6  # 160 s on LTE
 ONLY_LTE = Outlook(links=[LTE])
 DEPOT_SOON = Outlook(links=[LTE], ahead=[Stretch(60, 200, 100e6)])
 IN_THE_DEPOT = Outlook(links=[WLAN, LTE], ahead=[Stretch(0, 1e9, 100e6)])
+
+
+def plan(jobs, outlook, now):
+    steps = planning(jobs, outlook, now)
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        return end.value
+
+
+def test_a_long_queue_is_planned_in_short_steps():
+    jobs = iter([Job(Terms(due=3600), 1)] * 1000)
+    next(planning(jobs, ONLY_LTE, 0))
+    assert len(list(jobs)) == 1000 - JOBS_A_STEP
 
 
 def one(outlook, size=LOG, **terms):

@@ -1,191 +1,143 @@
-"""Plans each recipient's queue, and joins its senders to notes and the clock."""
+"""Gives the recipients' queues their turns, so that however many there are, packets come between.
 
+A queue that no link leads to costs next to nothing: it is not planned until a look finds that its
+situation has changed. The others are planned less often, the more of them there are.
+"""
+
+import asyncio
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from pathlib import Path
 from time import monotonic
 
-from trainrouterd.fastpath.tables import Carriage
-from trainrouterd.messages import planner
+from trainrouterd.messages.blocks import Blocks
 from trainrouterd.messages.outlets import Outlet
-from trainrouterd.messages.routing import WIRED, Routing
-from trainrouterd.messages.sender import EAGER_BYTES, Sender, Transfer
-from trainrouterd.messages.wire import Receipt, Status
+from trainrouterd.messages.queue import Queue, QueuedTransfer, UnreadableError
+from trainrouterd.messages.routing import Routing
+from trainrouterd.messages.wire import Receipt
 from trainrouterd.messages.withdrawals import Withdrawals
-from trainrouterd.ritp.notes import Kind
 from trainrouterd.system.alarm import Alarm
-from trainrouterd.system.streams import reason_of
 
-PLAN_S = 0.1
-LATER_S = 5.0
-SILENT_S = 3.0
-MAX_DAMAGE = 3
-LARGE_BYTES = 1 << 20
-
-
-@dataclass(eq=False, kw_only=True)
-class QueuedTransfer(Transfer):
-    to: str
-    carriage: Carriage
-    on_end: Callable[[str | None], None]
-    """Takes why it has failed, or None if it is delivered."""
-    why: str | None = "it has only just been accepted"
-    """Why it waits."""
-    not_before: float = 0.0
-    damage: int = 0
-
-
-class Queue:
-    """All that is to go to one recipient."""
-
-    def __init__(self, to: str, routing: Routing, outlet: Outlet) -> None:
-        self._to, self._routing, self._outlet = to, routing, outlet
-        self.transfers: dict[int, QueuedTransfer] = {}
-        self._senders = {urgent: Sender(outlet.room) for urgent in (True, False)}
-        self._plan_at = self._planned_at = 0.0
-        self._alarm = Alarm(self.tick)
-
-    def close(self) -> None:
-        self._alarm.cancel()
-
-    def replan(self, *, at_once: bool = False) -> None:
-        """A long queue is planned less often, so that it never takes much of the router's time."""
-        pause_s = 0 if at_once else len(self.transfers) / 10_000
-        self._plan_at = min(self._plan_at, self._planned_at + pause_s)
-        self._alarm.set(0)
-
-    def remove(self, transfer: QueuedTransfer) -> None:
-        transfer.is_over = True
-        del self.transfers[transfer.id]
-        self._senders[transfer.terms.urgent].close(transfer)
-
-    def is_answering(self, transfer: Transfer) -> bool:
-        return monotonic() < self._senders[transfer.terms.urgent].heard_at + SILENT_S
-
-    def hear(self, transfer: QueuedTransfer, receipt: Receipt) -> None:
-        now = monotonic()
-        self._senders[transfer.terms.urgent].hear(transfer, receipt, now)
-        transfer.damage += receipt.status is Status.DAMAGED
-        if receipt.status is Status.DONE:
-            self._end(transfer, None)
-        elif receipt.status is Status.REFUSED:
-            self._end(transfer, f"{self._to} refused it: {receipt.reason}")
-        elif transfer.damage == MAX_DAMAGE:
-            self._end(transfer, "it keeps arriving damaged; check this router's disk")
-        elif receipt.status is Status.LATER:
-            transfer.why, transfer.not_before = f"{self._to} says: {receipt.reason}", now + LATER_S
-            self._plan_at = 0
-        self.tick()
-
-    def _end(self, transfer: QueuedTransfer, failure: str | None) -> None:
-        self.remove(transfer)
-        transfer.on_end(failure)
-
-    def _plan(self, now: float) -> None:
-        def turn(transfer: QueuedTransfer) -> tuple[object, ...]:
-            terms, priority = transfer.terms, transfer.carriage.treatment.priority
-            return (
-                not terms.urgent,
-                priority,
-                not terms.asked_for,
-                terms.due,
-                transfer.size > LARGE_BYTES,
-            )
-
-        ready = sorted((p for p in self.transfers.values() if now >= p.not_before), key=turn)
-        soonest = min((p.terms.due if p.why else now for p in ready), default=math.inf)
-        outlook = self._routing.outlook(self._to, soonest - now)
-        jobs = [planner.Job(transfer.terms, transfer.bytes_left) for transfer in ready]
-        plans = list(zip(ready, planner.plan(jobs, outlook, now), strict=True))
-        for transfer, plan in plans:
-            transfer.why = plan if isinstance(plan, str) else "others go first"
-        for urgent, sender in self._senders.items():
-            going = [(p, r) for p, r in plans if p.terms.urgent == urgent and isinstance(r, tuple)]
-            links = going[0][1] if going else ()
-            sender.assign([transfer for transfer, own in going if own == links], links, now)
-            for each in sender.active:
-                self.transfers[each.id].why = None
-        self._planned_at, self._plan_at = now, now + max(PLAN_S, len(ready) / 2000)
-
-    def tick(self) -> None:
-        now = monotonic()
-        if now >= self._plan_at:
-            self._plan(now)
-        for sender in self._senders.values():
-            self._drive(sender, now)
-        if self.transfers:
-            self._alarm.set(
-                min(self._plan_at, *(sender.deadline for sender in self._senders.values()))
-            )
-
-    def _drive(self, sender: Sender, now: float) -> None:
-        ways = self._routing.ways(self._to, sender.links) if sender.active else []
-        if ways == [] and sender.active:
-            sender.assign([], (), now)  # the link has gone since the plan was made
-        active = sender.active
-        try:
-            for each, kind, bodies in sender.tick(now):
-                transfer = self.transfers[each.id]
-                transfer.why = None
-                if kind is Kind.DATA:
-                    transfer.media |= {
-                        link.medium for link in sender.links if link not in WIRED.links
-                    }
-                is_alarm = (
-                    transfer.terms.urgent and active == [transfer] and transfer.size <= EAGER_BYTES
-                )
-                to = self._routing.id_of(self._to)
-                self._outlet.send(to, kind, bodies, transfer.carriage, is_alarm=is_alarm, ways=ways)
-        except UnreadableError as error:
-            self._end(self.transfers[error.transfer], f"cannot read it back: {error}")
-
-
-class UnreadableError(Exception):
-    def __init__(self, transfer: int, error: OSError) -> None:
-        super().__init__(reason_of(error))
-        self.transfer = transfer
+MIN_PLAN_S, MAX_PLAN_S = 0.1, 5.0
+PLANS_A_SECOND = 100  # of all queues together, between those two
+LOOK_S, LOOKED_AT = 0.1, 250
+TURN_S = 0.001
 
 
 class Dispatcher:
     def __init__(self, routing: Routing, outlet: Outlet) -> None:
         self._routing, self._outlet = routing, outlet
-        self._queues: dict[str, Queue] = {}
+        self._queues: dict[str, Queue] = {}  # the next to be looked at first
+        self._alarms: dict[Queue, Alarm] = {}
+        self._in_reach: set[Queue] = set()
+        self._by_transfer: dict[int, list[Queue]] = {}  # those who ask for items choose the ids
+        self._due: dict[Queue, None] = {}
+        self._turn: asyncio.Handle | None = None
+        self._looks, self._blocks = Alarm(self._look), Blocks()
         self.withdrawals = Withdrawals(routing, outlet)
         routing.on_change = self._replan
 
     def close(self) -> None:
+        for each in (self._looks, self._turn, *self._alarms.values()):
+            if each:
+                each.cancel()
+        self._blocks.close()
         self.withdrawals.close()
-        for queue in self._queues.values():
-            queue.close()
+
+    # Transfers
 
     def transfers_for(self, to: str) -> dict[int, QueuedTransfer]:
         return self._queues[to].transfers if to in self._queues else {}
 
+    def reader(self, to: str, transfer: int, path: Path) -> Callable[[int, int], bytes | None]:
+        """For a `QueuedTransfer`."""
+
+        def wake() -> None:
+            if queue := self._queues.get(to):
+                self._drive(queue)
+
+        def read(offset: int, length: int) -> bytes | None:
+            try:
+                return self._blocks.read(path, wake, offset, length)
+            except OSError as error:
+                raise UnreadableError(transfer, error) from None
+
+        return read
+
     def add(self, transfer: QueuedTransfer) -> None:
-        if transfer.to not in self._queues:
-            self._queues[transfer.to] = Queue(transfer.to, self._routing, self._outlet)
-        queue = self._queues[transfer.to]
-        queue.transfers[transfer.id] = transfer
-        transfer.terms.priority = transfer.carriage.treatment.priority
-        queue.replan(at_once=transfer.terms.urgent and len(queue.transfers) < 100)
+        if not (queue := self._queues.get(transfer.to)):
+            queue = Queue(transfer.to, self._routing, self._outlet, self._forget)
+            self._queues[transfer.to] = queue
+            self._alarms[queue] = Alarm(partial(self._call, queue))
+            self._looks.set_once(monotonic() + LOOK_S)
+        self._by_transfer.setdefault(transfer.id, []).append(queue)
+        queue.add(transfer)
+        self._call(queue)
 
     def remove(self, transfer: QueuedTransfer) -> None:
-        self._queues[transfer.to].remove(transfer)
+        (queue := self._queues[transfer.to]).remove(transfer)
+        self._call(queue)
+
+    def _forget(self, transfer: QueuedTransfer) -> None:
+        self._by_transfer[transfer.id].remove(self._queues[transfer.to])
+        if not self._by_transfer[transfer.id]:
+            del self._by_transfer[transfer.id]
 
     def why(self, transfer: QueuedTransfer) -> str | None:
-        if transfer.why or self._queues[transfer.to].is_answering(transfer):
-            return transfer.why
-        return f"{transfer.to} does not answer"
-
-    def _replan(self) -> None:
-        for queue in self._queues.values():
-            if queue.transfers:
-                queue.replan()
+        queue = self._queues.get(transfer.to)
+        return queue.why(transfer) if queue else transfer.why
 
     def hear(self, origin: int, receipt: Receipt) -> bool:
         """Returns whether it was for one of ours."""
-        for to, queue in self._queues.items():
-            if receipt.id in queue.transfers and self._routing.id_of(to) == origin:
+        for queue in self._by_transfer.get(receipt.id, ()):
+            if self._routing.id_of(queue.to) == origin:
                 queue.hear(queue.transfers[receipt.id], receipt)
+                self._drive(queue)
                 return True
         return self.withdrawals.hear(origin, receipt)
+
+    # Turns
+
+    def _replan(self, to: str) -> None:
+        if queue := self._queues.get(to):
+            queue.replan()
+            self._call(queue)
+
+    def _look(self) -> None:
+        names = list(islice(self._queues, LOOKED_AT))
+        for to, situation in zip(names, self._routing.situations(names), strict=True):
+            queue = self._queues[to] = self._queues.pop(to)
+            if not queue.transfers and queue not in self._due:
+                del self._queues[to]
+                self._alarms.pop(queue).cancel()
+                self._in_reach.discard(queue)
+            elif situation != queue.situation:
+                self._replan(to)
+        if self._queues:
+            self._looks.set(monotonic() + LOOK_S)
+
+    def _call(self, queue: Queue) -> None:
+        self._due[queue] = None
+        self._turn = self._turn or asyncio.get_running_loop().call_soon(self._take_turns)
+
+    def _take_turns(self) -> None:
+        until = monotonic() + TURN_S
+        period_s = min(MAX_PLAN_S, max(MIN_PLAN_S, len(self._in_reach) / PLANS_A_SECOND))
+        try:
+            while self._due:
+                del self._due[queue := next(iter(self._due))]
+                if queue.transfers:
+                    queue.plan(period_s)
+                    (self._in_reach.add if queue.situation else self._in_reach.discard)(queue)
+                self._drive(queue)
+                if monotonic() > until:
+                    break
+        finally:
+            loop = asyncio.get_running_loop()
+            self._turn = loop.call_soon(self._take_turns) if self._due else None
+
+    def _drive(self, queue: Queue) -> None:
+        queue.drive()
+        self._alarms[queue].set(queue.deadline if queue.transfers else math.inf)

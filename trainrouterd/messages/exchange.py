@@ -6,6 +6,7 @@ question came. So delay on the way can only shorten it, and no two clocks need a
 
 import asyncio
 import secrets
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,12 +17,12 @@ from trainrouterd.api.results import Item
 from trainrouterd.config.addressing import tag_of
 from trainrouterd.errors import FullError, NotFoundError, NotYetError, UserError
 from trainrouterd.messages import requests, wire
-from trainrouterd.messages.dispatch import Dispatcher, QueuedTransfer
+from trainrouterd.messages.dispatch import Dispatcher
 from trainrouterd.messages.index import Entry, spell_id
 from trainrouterd.messages.items import Items
-from trainrouterd.messages.outbox import reader
 from trainrouterd.messages.outlets import Outlet, usual_carriage
 from trainrouterd.messages.planner import Terms
+from trainrouterd.messages.queue import QueuedTransfer
 from trainrouterd.messages.receiver import Destination, Receiver
 from trainrouterd.messages.routing import TRAIN, Routing
 from trainrouterd.messages.store import Store
@@ -32,16 +33,20 @@ from trainrouterd.system.alarm import Alarm
 ASK_S = 0.5
 STALLED_S = 2.0
 WANTED_S = 30.0  # after it was last asked for
-MAX_FETCHES = 256
-MAX_ASKERS = 2000
-MAX_FOR_ONE = 32
+MAX_FETCHES = 256  # for our own applications; and as many again for other routers
+MAX_FOR_ONE = 32  # fetches that another router has begun; and items on their way to it
+MAX_ASKERS = 32  # who are answered as soon as a fetch ends; the rest, when they ask again
 
 
 @dataclass(eq=False)
 class Fetch:
     name: str
     min_version: int
+    begun_by: int | None
+    """None for our own applications."""
     wanted_until: float = 0.0
+    waiting: int = 0
+    """Of our own applications' requests."""
     id: int = 0
     upstream: str | None = None
     began: float = 0.0
@@ -63,6 +68,7 @@ class Exchange:
         self._items, self._store, self._routing, self._outlet = items, store, routing, outlet
         self._dispatcher, self._receiver = dispatcher, receiver
         self._fetches: dict[tuple[str, int], Fetch] = {}
+        self._begun: Counter[int | None] = Counter()
         self._giving: dict[QueuedTransfer, tuple[float, int]] = {}
         self._alarm = Alarm(self._tick)
 
@@ -74,9 +80,13 @@ class Exchange:
     async def get(self, request: requests.Get) -> Download:
         entry = self._items.fresh(request.name, request.min_version)
         if not entry:
-            fetch = self._fetch(request.name, request.min_version, request.wait)
-            with suppress(TimeoutError):
-                await asyncio.wait_for(fetch.ended.wait(), request.wait)
+            fetch = self._fetch(request.name, request.min_version, None)
+            fetch.waiting += 1
+            try:
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(fetch.ended.wait(), request.wait)
+            finally:
+                fetch.waiting, fetch.wanted_until = fetch.waiting - 1, monotonic() + WANTED_S
             if fetch.failure:
                 raise NotFoundError(fetch.failure)
             if not (entry := self._items.fresh(request.name, request.min_version)):
@@ -91,18 +101,24 @@ class Exchange:
                 raise
         return await self.get(request)  # it was replaced just then
 
-    def _fetch(self, name: str, min_version: int, wait_s: float = 0) -> Fetch:
+    def _fetch(self, name: str, min_version: int, asker: int | None) -> Fetch:
         """Everyone who wants the same thing shares one."""
         config, key = self._items.config, (name, min_version)
         if config.role == "ground":
             version = f" of version {min_version} or later" * bool(min_version)
             raise NotFoundError(f"{config.name} has no fresh item {name}{version}")
         if not (fetch := self._fetches.get(key)):
-            if len(self._fetches) >= MAX_FETCHES:
-                raise FullError(f"{config.name} is fetching {MAX_FETCHES} items, which is the most")
-            fetch = self._fetches[key] = Fetch(name, min_version)
+            ours, most = self._begun[None], MAX_FETCHES
+            if asker is not None:
+                most = min(MAX_FOR_ONE, MAX_FETCHES - (len(self._fetches) - ours))
+            if (count := self._begun[asker]) >= most:
+                raise FullError(
+                    f"{config.name} is fetching {count} items for you, which is the most"
+                )
+            fetch = self._fetches[key] = Fetch(name, min_version, asker)
+            self._begun[asker] += 1
             self._ask(fetch)
-        fetch.wanted_until = max(fetch.wanted_until, monotonic() + wait_s + WANTED_S)
+        fetch.wanted_until = monotonic() + WANTED_S
         self._alarm.set_once(monotonic() + ASK_S)
         return fetch
 
@@ -122,7 +138,8 @@ class Exchange:
     def _tick(self) -> None:
         now = monotonic()
         for fetch in list(self._fetches.values()):
-            if now > fetch.wanted_until and fetch.id not in self._receiver.arrivals:
+            is_in_use = fetch.waiting or fetch.id in self._receiver.arrivals
+            if now > fetch.wanted_until and not is_in_use:
                 self._end(fetch, None)
             else:
                 self._ask(fetch)
@@ -181,6 +198,7 @@ class Exchange:
     def _end(self, fetch: Fetch, failure: str | None) -> None:
         if not fetch.ended.is_set():
             del self._fetches[fetch.name, fetch.min_version]
+            self._begun[fetch.begun_by] -= 1
             fetch.failure = failure
             fetch.ended.set()
             for want, note in fetch.askers.values():
@@ -196,8 +214,10 @@ class Exchange:
             self._give(entry, want, note)
             return
         try:
-            askers = self._fetch(want.name, want.min_version).askers
-        except (NotFoundError, FullError) as error:
+            askers = self._fetch(want.name, want.min_version, note.origin).askers
+        except FullError:
+            pass  # it asks again, and by then another fetch may have ended
+        except NotFoundError as error:
             self._refuse(want, note, str(error))
         else:
             if len(askers) < MAX_ASKERS:
@@ -224,7 +244,7 @@ class Exchange:
             id=want.id,
             size=entry.size,
             offer=lambda: offer.model_dump_json().encode(),
-            read=partial(reader, self._store, entry, want.id),
+            read=self._dispatcher.reader(to, want.id, self._store.path(entry)),
             terms=Terms(asked_for=True),
             to=to,
             carriage=usual_carriage(urgent=False),
@@ -236,7 +256,7 @@ class Exchange:
         self._alarm.set_once(monotonic() + ASK_S)
 
     async def listing(self, request: requests.Nothing) -> list[Item]:
-        rows = self._items.describe_all()
+        rows = await self._items.describe_all()
         for fetch in self._fetches.values():
             arrival = self._receiver.arrivals.get(fetch.id)
             size, have = (arrival.offer.size, arrival.have or 0) if arrival else (None, 0)

@@ -12,10 +12,13 @@ from trainrouterd.config.models import Config
 from trainrouterd.errors import FullError, UserError
 from trainrouterd.messages import requests, wire
 from trainrouterd.messages.index import Entry, spell_id
+from trainrouterd.messages.room import SHARE
 from trainrouterd.messages.store import Store
 from trainrouterd.messages.wire import DeclinedError, Status
 
 MAX_ITEMS = 4096
+ROWS_A_TURN = 200
+TIDY_S = 5.0
 
 
 class Items:
@@ -54,8 +57,9 @@ class Items:
             with suppress(UserError):  # it is found to have expired again at the next start
                 await self._store.end(entry.model_copy(update={"state": "expired"}))
 
-    async def _tidy(self) -> None:
-        for entry in [entry for entry in self._held.values() if self.left_s(entry) <= 0]:
+    async def tidy(self) -> None:
+        now = self._store.clock.now()
+        for entry in [entry for entry in self._held.values() if (entry.due or 0) <= now]:
             await self._retire(entry)
 
     async def _put(self, entry: Entry, *beside: Entry) -> None:
@@ -93,20 +97,25 @@ class Items:
 
     async def _number(self, entry: Entry) -> None:
         assert entry.key
-        await self._tidy()
+        await self.tidy()
         last = await self._store.find("item", "key", entry.key)
         highest = last.version if last and last.version is not None else None
         if entry.version is None:
             entry.version = min((highest or 0) + 1, wire.MAX_VERSION)
         elif highest is not None and entry.version <= highest:
             raise UserError(f"{entry.key} has had version {highest}; give a higher one, or none")
-        if len(self._held) >= MAX_ITEMS and entry.key not in self._held:
+        if entry.key in self._held:
+            return
+        if len(self._held) >= MAX_ITEMS:
             raise FullError(f"there are {MAX_ITEMS} items, which is the most")
+        own = sum(each.peer == entry.peer for each in self._held.values())
+        if entry.peer != self.config.name and own + 1 > SHARE * (MAX_ITEMS - len(self._held) + own):
+            raise FullError(f"{entry.peer} has published {own} items, which is its share")
 
     async def publish(self, request: requests.Publish, upload: Upload) -> Item:
         entry = self._original(request.name, request.version, request.lifetime, self.config.name)
         entry.size = upload.size
-        await self._tidy()
+        await self.tidy()
         await self._store.take(entry, upload)
         try:
             async with self._changing:
@@ -140,19 +149,18 @@ class Items:
     # Copies
 
     async def make_room(self, entry: Entry) -> None:
-        def used() -> int:
-            copies = [each for each in self._held.values() if each.state == "copy"]
-            return sum(each.charge for each in (*copies, *self._arriving.values()))
-
         room = self.config.messages.cache
         async with self._changing:
             if sum(each.charge for each in (entry, *self._arriving.values())) > room:
                 raise FullError(
                     f"{entry.size:,} bytes do not fit messages.cache at {self.config.name}"
                 )
-            await self._tidy()
-            while self._held and (used() + entry.charge > room or len(self._held) >= MAX_ITEMS):
-                await self._retire(next(iter(self._held.values())))
+            await self.tidy()
+            copies = [each for each in self._held.values() if each.state == "copy"]
+            used = sum(each.charge for each in (entry, *copies, *self._arriving.values()))
+            while self._held and (used > room or len(self._held) >= MAX_ITEMS):
+                used -= (oldest := next(iter(self._held.values()))).charge
+                await self._retire(oldest)
             await self._store.claim(entry)
             self._arriving[entry.id] = entry
 
@@ -179,5 +187,18 @@ class Items:
             transfers=self.transfers[entry.key or ""],
         )
 
-    def describe_all(self) -> list[Item]:
-        return [self.describe(e) for _, e in sorted(self._held.items()) if self.left_s(e) > 0]
+    async def describe_all(self) -> list[Item]:
+        rows = []
+        for count, name in enumerate(sorted(self._held), start=1):
+            if (entry := self._held.get(name)) and self.left_s(entry) > 0:
+                rows.append(self.describe(entry))
+            if count % ROWS_A_TURN == 0:
+                await asyncio.sleep(0)
+        return rows
+
+    async def keep_tidy(self) -> None:
+        """An item that has expired gives up its room."""
+        while True:
+            await asyncio.sleep(TIDY_S)
+            async with self._changing:
+                await self.tidy()

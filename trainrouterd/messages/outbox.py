@@ -7,6 +7,7 @@ import secrets
 import time
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from time import monotonic
 from typing import Literal, cast
 
@@ -16,10 +17,11 @@ from trainrouterd.config.models import Config
 from trainrouterd.config.wording import suggestion
 from trainrouterd.errors import FullError, NotFoundError, UserError
 from trainrouterd.messages import requests, wire
-from trainrouterd.messages.dispatch import Dispatcher, QueuedTransfer, UnreadableError
+from trainrouterd.messages.dispatch import Dispatcher
 from trainrouterd.messages.index import Entry, spell_id
 from trainrouterd.messages.outlets import carried, usual_carriage
 from trainrouterd.messages.planner import Terms
+from trainrouterd.messages.queue import QueuedTransfer
 from trainrouterd.messages.store import Store
 from trainrouterd.ritp.choice import classes
 
@@ -27,14 +29,8 @@ log = logging.getLogger(__name__)
 
 MAX_WAITING = 5000
 REVIEW_S = 1.0
+ROWS_A_TURN = 100
 STATES = ("waiting", "delivered", "failed", "cancelled")
-
-
-def reader(store: Store, entry: Entry, transfer: int, offset: int, length: int) -> bytes:
-    try:
-        return store.read(entry, offset, length)
-    except OSError as error:
-        raise UnreadableError(transfer, error) from None
 
 
 class Outbox:
@@ -111,7 +107,7 @@ class Outbox:
             id=number,
             size=entry.size,
             offer=partial(self._offer, entry),
-            read=partial(reader, self._store, entry, number),
+            read=self._dispatcher.reader(entry.peer, number, self._store.path(entry)),
             terms=terms,
             media=set(entry.media),
             to=entry.peer,
@@ -173,18 +169,24 @@ class Outbox:
             timer.cancel()
             if monotonic() >= reviewed_at + REVIEW_S / 2:
                 reviewed_at = monotonic()
-                for entry, transfer in self._waiting.values():
-                    self._note_progress(entry, transfer)
+                await self._review()
             with suppress(UserError):  # the store has warned, and we try again
                 await self._save()
 
+    async def _review(self) -> None:
+        for count, (entry, transfer) in enumerate(list(self._waiting.values()), start=1):
+            if not transfer.is_over:
+                self._note_progress(entry, transfer)
+            if count % ROWS_A_TURN == 0:
+                await asyncio.sleep(0)
+
     async def _save(self) -> None:
-        copies = [entry.model_copy() for entry in self._unsaved.values()]
-        if copies:
+        for _ in range(math.ceil(len(self._unsaved) / ROWS_A_TURN)):
+            copies = [entry.model_copy() for entry in islice(self._unsaved.values(), ROWS_A_TURN)]
             await self._store.save(*copies)
-        for copy in copies:
-            if self._unsaved.get(copy.id) == copy:
-                del self._unsaved[copy.id]
+            for copy in copies:
+                if (entry := self._unsaved.pop(copy.id)) != copy:
+                    self._unsaved[copy.id] = entry
 
     async def _find(self, message: str) -> Entry:
         if not (entry := await self._store.find("out", "id", message)):

@@ -8,7 +8,7 @@
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ MEGABYTE = 1e6
 TRUSTED_SHARE = 0.6  # of a measured rate: headers, other traffic and handovers take the rest
 SPARE_S = 10.0
 RECEIPT_PRIORITY, URGENT_RECEIPT_PRIORITY = 2, 1
+JOBS_A_STEP = 100
 
 
 @dataclass(eq=False, kw_only=True)
@@ -53,7 +54,8 @@ class Job(NamedTuple):
     bytes_left: int
 
 
-Plan = tuple[TrainLink, ...] | str
+Links = tuple[TrainLink, ...]
+Plan = Links | str
 """The links to take, with none for RITP's own choice; or why it waits."""
 
 
@@ -61,24 +63,36 @@ def price(size: int, links: Sequence[TrainLink]) -> float:
     return size / MEGABYTE * sum(link.cost for link in links)
 
 
-def plan(jobs: Sequence[Job], outlook: Outlook | None, now: float) -> list[Plan]:
-    """`jobs` are in the order in which they would go. No outlook is a train that has not said."""
-    if not outlook or not outlook.links:
-        blind = [not outlook and t.urgent and t.max_cost == math.inf for t, _ in jobs]
-        return [() if goes else "no link leads there" for goes in blind]
-    affordable = [
-        [link for link in terms.allowed(outlook.links) if terms.affords(size, [link])]
-        for terms, size in jobs
-    ]
+def planning(
+    jobs: Iterable[Job], outlook: Outlook | None, now: float
+) -> Generator[None, None, list[Plan]]:
+    """`jobs` are in the order in which they would go. No outlook is a train that has not said.
+
+    It pauses between steps, so that a long queue never holds packets up.
+    """
+    choices: list[tuple[Job, list[TrainLink]]] = []
     queued, last_pressed = 0, -1
-    for index, ((terms, size), links) in enumerate(zip(jobs, affordable, strict=True)):
+    for index, job in enumerate(jobs):
+        terms, size = job
+        allowed = terms.allowed(outlook.links) if outlook else []
+        choices.append((job, links := [link for link in allowed if terms.affords(size, [link])]))
         queued += size * bool(links)
-        if links and terms.due < math.inf and _is_pressed(queued, terms.due - now, links, outlook):
+        has_deadline = links and terms.due < math.inf
+        if outlook and has_deadline and _is_pressed(queued, terms.due - now, links, outlook):
             last_pressed = index
-    return [
-        _plan_one(job, links, outlook, pressed=index <= last_pressed and job.terms.due < math.inf)
-        for index, (job, links) in enumerate(zip(jobs, affordable, strict=True))
-    ]
+        if len(choices) % JOBS_A_STEP == 0:
+            yield
+    plans: list[Plan] = []
+    for index, (job, links) in enumerate(choices):
+        if outlook and outlook.links:
+            pressed = index <= last_pressed and job.terms.due < math.inf
+            plans.append(_plan_one(job, links, outlook, pressed=pressed))
+        else:
+            is_blind = not outlook and job.terms.urgent and job.terms.max_cost == math.inf
+            plans.append(() if is_blind else "no link leads there")
+        if len(plans) % JOBS_A_STEP == 0:
+            yield
+    return plans
 
 
 def _plan_one(job: Job, links: list[TrainLink], outlook: Outlook, *, pressed: bool) -> Plan:

@@ -6,7 +6,7 @@ The sender plans. A train knows its own outlook, and any other router asks the t
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import monotonic
 
 from trainrouterd.config.addressing import tag_of, train_id
@@ -33,7 +33,8 @@ WIRED = Outlook(links=[TrainLink(router="any", medium="any", cost=0, rate_bps=0)
 
 
 class Routing(ABC):
-    on_change: Callable[[], None] = staticmethod(lambda: None)
+    on_change: Callable[[str], None] = staticmethod(lambda to: None)
+    """Told of each recipient whose outlook has come."""
 
     @abstractmethod
     def id_of(self, to: str) -> int: ...
@@ -157,6 +158,8 @@ class Report:
     asked_at: float = -math.inf
     heard_at: float = -math.inf
     wanted_at: float = math.inf
+    names: set[str] = field(default_factory=set)
+    """By which it has been asked for since it last came."""
 
 
 class NetworkRouting(Routing):
@@ -187,6 +190,7 @@ class NetworkRouting(Routing):
         if formation not in self._network.trains.reachable:
             return None
         report, now = self._reports.setdefault(train_id(formation), Report()), monotonic()
+        report.names.add(to)
         view = self._network.view(formation)
         refresh_s = min(IDLE_REFRESH_S, max(BUSY_REFRESH_S, left_s / 20))
         if view and view.firm != report.view:
@@ -204,7 +208,8 @@ class NetworkRouting(Routing):
         if report := self._reports.get(note.origin):
             report.outlook = Outlook.model_validate_json(note.body)
             report.heard_at, report.wanted_at = monotonic(), math.inf
-            self.on_change()
+            while report.names:
+                self.on_change(report.names.pop())
 
     def ways(self, to: str, links: Sequence[TrainLink]) -> list[Way] | None:
         if not links or not (formation := self._formation(to)):

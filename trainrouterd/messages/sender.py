@@ -111,6 +111,11 @@ class Sender:
             transfer.next = max(transfer.next, transfer.have)
             self._confirm(receipt.serials, now)
 
+    def pass_over(self, transfer: Transfer) -> None:
+        """Until it is assigned again."""
+        if transfer in self.active:
+            self._going.remove(transfer)
+
     def close(self, transfer: Transfer) -> None:
         """It must be offered again, if it is to go on."""
         self._write_off([n for n, piece in self._flight.items() if piece.transfer is transfer])

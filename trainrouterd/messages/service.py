@@ -42,7 +42,7 @@ class MessageService:
         self._intake = Intake(notes, self.own, receiver, dispatcher, self._exchange, self._partials)
         for part in (store, dispatcher, receiver, self._exchange, self._partials, self.own):
             context.cleanup.callback(part.close)
-        for work in (self.outbox.keep_saving(), self._keep_recalling()):
+        for work in (self.outbox.keep_saving(), self._items.keep_tidy(), self._keep_recalling()):
             context.run(work)
 
     def follow_settings(self) -> None:

@@ -25,7 +25,6 @@ from trainrouterd.system.streams import reason_of
 HEADROOM_BYTES = 16 << 20  # of the disk, so that rows can still be written when data cannot
 SYNC_BYTES = HASH_BYTES = 8 << 20  # so that no one job keeps a thread for long
 DISK_THREADS = 4
-READ_AHEAD_BYTES = 2 << 20
 
 T = TypeVar("T")
 
@@ -233,15 +232,6 @@ class Store:
         with suppress(UserError):
             return (await self._on_disk(self.path(entry).stat)).st_size
         return 0
-
-    def read(self, entry: Entry, offset: int, length: int) -> bytes:
-        """For sending. The kernel is kept reading ahead, so that this finds the data in memory."""
-        with self.path(entry).open("rb", buffering=0) as file:
-            if offset % (READ_AHEAD_BYTES // 2) < length:
-                os.posix_fadvise(file.fileno(), offset, READ_AHEAD_BYTES, os.POSIX_FADV_WILLNEED)
-            if len(data := os.pread(file.fileno(), length, offset)) < length:
-                raise OSError("the file has been cut short")
-            return data
 
     async def download(self, entry: Entry, about: object) -> Download:
         return Download(about, await self._on_disk(lambda: self.path(entry).open("rb")), entry.size)

@@ -1,7 +1,7 @@
 """A wayside or ground router's side of RITP: it spreads adverts, and sets its tunnels from them."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from ipaddress import IPv4Network
 from time import monotonic
 from typing import Any
@@ -405,6 +405,15 @@ class Network:
         if name in self._routers:
             return None
         return name if name in self.trains.blocks else self._radios.formation_of(name)
+
+    @property
+    def router_names(self) -> Collection[str]:
+        """Of all that have been heard of, in reach or not."""
+        return self._routers.keys()
+
+    def number_of(self, formation: str) -> str | None:
+        advert = self._adverts.get(("number", formation))
+        return advert.about.number if advert and isinstance(advert.about, Number) else None
 
     def centre(self) -> tuple[str | None, str | None]:
         """The nearest ground router, and the first hop toward it."""

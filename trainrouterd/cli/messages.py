@@ -1,13 +1,15 @@
 """`trainrouterctl send`, `outbox`, `inbox`, `publish` and `get`."""
 
 import json
+import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from tempfile import TemporaryFile
+from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 import click
 
@@ -21,6 +23,10 @@ if TYPE_CHECKING:
 
 POLL_S = 0.2
 PUBLISH_WAIT_S = 10
+EXPLAIN_S = 10
+
+To = TypeVar("To")
+Result = TypeVar("Result")
 
 output_option = click.option(
     "-o", "--output", type=Path, metavar="FILE", help="Where to write, if not to standard output."
@@ -71,20 +77,66 @@ def _save(output: Path | None, fetch: Callable[..., object]) -> None:
         fetch(file, progress=progress)
 
 
-def _follow(message: Outgoing, limit_s: float = float("inf")) -> Outgoing:
-    until = time.monotonic() + limit_s
+def _follow(message: Outgoing, limit_s: float, *, explains: bool = False) -> Outgoing:
+    """If it `explains`, it says once why the wait is long, where no bar does."""
+    began, explains = time.monotonic(), explains and not sys.stderr.isatty()
     with _bar("sending") as progress:
-        while message.state in ("waiting", "sending") and time.monotonic() < until:
+        while message.state in ("waiting", "sending") and time.monotonic() < began + limit_s:
             time.sleep(POLL_S)
             if (message := _client().state(message.id)).late:
                 break
             progress(message.delivered_bytes, message.size, message.why)
+            if explains and message.state == "waiting" and time.monotonic() > began + EXPLAIN_S:
+                click.echo(f"still waiting: {message.why}", err=True)
+                explains = False
     return message
+
+
+def _hand_over(
+    file: IO[bytes], recipients: Sequence[To], hand: Callable[..., Result]
+) -> tuple[list[Result], list[str]]:
+    """Call `hand(file, to, progress)` for each. Gives what was accepted, and the refusals."""
+    if len(recipients) == 1:
+        with _bar("handing over") as progress:
+            return [hand(file, recipients[0], progress)], []
+    accepted, refusals = [], []
+    with ExitStack() as files:
+        try:  # it may be a pipe, or be growing
+            shutil.copyfileobj(file, copy := files.enter_context(TemporaryFile()))
+            copy.flush()
+        except OSError as error:
+            raise UserError(f"cannot copy the data for several: {error.strerror}") from None
+        for to in recipients:
+            copy.seek(0)
+            try:
+                with _bar(f"handing over for {to}") as progress:
+                    accepted.append(hand(copy, to, progress))
+            except UserError as error:
+                refusals.append(f"not accepted for {to}: {error}")
+    return accepted, refusals
+
+
+def _print_each(records: Sequence[Item | Outgoing], given: int, as_json: bool) -> None:
+    """The JSON is a list if several recipients were given."""
+    if given > 1 and as_json:
+        _print("outbox", records, as_json)
+    elif given == 1:
+        _print_one(records[0], as_json)
+    else:
+        for topic, kind in (("items", Item), ("outbox", Outgoing)):
+            if of_kind := [each for each in records if isinstance(each, kind)]:
+                _print(topic, of_kind, as_json)
 
 
 @click.command()
 @click.argument("file", type=click.File("rb"))
-@click.option("--to", required=True, metavar="ROUTER", help="A router, or a formation.")
+@click.option(
+    "--to",
+    required=True,
+    multiple=True,
+    metavar="NAME",
+    help="A router, a formation or a train number. Repeat it to send to several.",
+)
 @click.option("--within", metavar="TIME", help="A deadline such as 10m, or now.")
 @click.option("--now", is_flag=True, help="At once, on every medium.")
 @click.option("--max-cost", type=float, help="In the unit of the media's cost.")
@@ -93,19 +145,33 @@ def _follow(message: Outgoing, limit_s: float = float("inf")) -> Outgoing:
 @click.option("--class", "traffic_class", metavar="NAME", help="The class to take a priority from.")
 @click.option("--wait", is_flag=True, help="Until it is delivered; fail if it is not, or is late.")
 @json_option
-def send(file: IO[bytes], now: bool, wait: bool, as_json: bool, **options: Any) -> None:
+def send(
+    file: IO[bytes], to: tuple[str, ...], now: bool, wait: bool, as_json: bool, **options: Any
+) -> None:
     """Hand FILE over, to be delivered once. With no deadline it waits for the cheapest medium."""
     if now and options["within"]:
         raise click.UsageError("give --now or --within, not both")
     own_name = Path(file.name).name.encode(errors="replace")[-90:].decode(errors="ignore")
     options["name"] = options["name"] or "".join(filter(str.isprintable, own_name)).strip() or None
     options["within"] = "now" if now else options["within"]
-    with _bar("handing over") as progress:
-        message = _client().send(file, **options, progress=progress)
-    message = _follow(message, float("inf") if wait else 0)
-    _print_one(message, as_json)
-    if wait and (message.state != "delivered" or message.late):
-        sys.exit("it has missed its deadline" if message.late else f"it is {message.state}")
+    recipients, key = list(dict.fromkeys(to)), options.pop("key")
+
+    def hand(data: IO[bytes], name: str, progress: Callable[..., None]) -> Outgoing:
+        own_key = f"{key} to {name}" if key and len(recipients) > 1 else key
+        return _client().send(data, name, key=own_key, **options, progress=progress)
+
+    messages, faults = _hand_over(file, recipients, hand)
+    if wait:
+        messages = [_follow(each, float("inf"), explains=not as_json) for each in messages]
+    _print_each(messages, len(recipients), as_json)
+    for each in messages:
+        if wait and (each.state != "delivered" or each.late):
+            which = f"the one to {each.to}" if len(recipients) > 1 else "it"
+            faults.append(
+                f"{which} {'has missed its deadline' if each.late else f'is {each.state}'}"
+            )
+    if faults:
+        raise UserError("\n".join(faults))
 
 
 @click.group(invoke_without_command=True)
@@ -172,18 +238,30 @@ def remove(messages: tuple[str, ...]) -> None:
 @click.argument("file", type=click.File("rb"))
 @click.option("--lifetime", default="1h", show_default=True, metavar="TIME")
 @click.option("--version", type=int, help="The next, if left out.")
-@click.option("--to", metavar="ROUTER", help="The ground router; the nearest if left out.")
+@click.option(
+    "--to",
+    multiple=True,
+    metavar="ROUTER",
+    help="The ground router; the nearest if left out. Repeat it to publish on several.",
+)
 @json_option
-def publish(name: str, file: IO[bytes], as_json: bool, **options: Any) -> None:
+def publish(name: str, file: IO[bytes], to: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Publish FILE as the item NAME."""
-    with _bar("handing over") as progress:
-        result = _client().publish(name, file, **options, progress=progress)
-    if (
-        isinstance(result, Outgoing)
-        and (result := _follow(result, PUBLISH_WAIT_S)).state == "failed"
-    ):
-        raise UserError(result.why)
-    _print_one(result, as_json)
+
+    def hand(data: IO[bytes], ground: str | None, progress: Callable[..., None]) -> Item | Outgoing:
+        result = _client().publish(name, data, to=ground, **options, progress=progress)
+        if (
+            isinstance(result, Outgoing)
+            and (result := _follow(result, PUBLISH_WAIT_S)).state == "failed"
+        ):
+            raise UserError(result.why)
+        return result
+
+    grounds: list[str | None] = [*dict.fromkeys(to)] or [None]
+    results, faults = _hand_over(file, grounds, hand)
+    _print_each(results, len(grounds), as_json)
+    if faults:
+        raise UserError("\n".join(faults))
 
 
 @click.command()

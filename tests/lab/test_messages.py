@@ -4,6 +4,8 @@ import hashlib
 import io
 import json
 import random
+import shutil
+from contextlib import suppress
 
 import pytest
 from openapi_spec_validator import validate
@@ -162,3 +164,68 @@ def test_items_expire_make_room_and_come_only_from_their_publishers(file):
             get(lab, "a1", "brief")
         lab.kill("ground")
         assert attempt(lab, "a1", "trainrouterctl get map") == "new"
+
+
+def two_trains(start, **settings):
+    radios = {"lte-a": {"router": "a1"}, "lte-b": {"router": "b1"}}
+    return start(formations={name: {"cars": [1]} for name in "ab"}, links=radios, **settings)
+
+
+def test_each_recipient_gets_it_or_is_refused_aloud(start, file):
+    lab = two_trains(start)
+    lab.number("a1", "1234M")
+    wait_for(lambda: lab.show("ground", "trains")[0]["number"], "the ground to hear the number")
+    astray = client(lab, "a1").send(b"hello", "b")
+    send = f"trainrouterctl send {file} --to 1234m --to b --key k"
+    rows = json.loads(attempt(lab, "ground", f"{send} --wait --json"))
+    assert [(row["to"], row["state"]) for row in rows] == [("a", "delivered"), ("b", "delivered")]
+    again = attempt(lab, "ground", f"{send} --to 5M")
+    assert "not accepted for 5M: to: no train runs as 5M now" in again
+    assert len(client(lab, "ground").outbox()) == 2
+    for car in ("a1", "b1"):
+        assert [row.sha256 for row in client(lab, car).inbox()] == [rows[0]["sha256"]]
+    assert "has been heard of yet" in attempt(lab, "ground", f"trainrouterctl send {file} --to c")
+    assert "a train can send only" in attempt(lab, "a1", f"trainrouterctl send {file} --to 1234M")
+    assert "b is a train" in delivered(lab, "a1", astray).why
+
+    lab.link("lte-a", rate="500kbit")
+    large = client(lab, "a1").send(DATA * 30, "ground")
+    wait_for(lambda: client(lab, "a1").state(large.id).delivered_bytes, "a part to come")
+    [part] = json.loads(attempt(lab, "ground", "trainrouterctl inbox --partial --json"))
+    assert (part["id"], part["sender"], part["size"]) == (large.id, "a", large.size)
+    assert large.id in attempt(lab, "ground", "trainrouterctl inbox")
+    assert json.loads(attempt(lab, "ground", "trainrouterctl inbox --json")) == []
+    client(lab, "a1").cancel(large.id)
+    wait_for(lambda: not client(lab, "ground").partial(), "its room to be freed")
+
+
+def test_certificates_and_lists_pass_full_quotas_of_every_kind(start, tmp_path):
+    def fill(router):
+        for size in (100_000, 1):
+            with suppress(FullError):
+                while True:
+                    client(lab, router).send(bytes(size), "away")
+
+    def column(field):
+        return {row["router"]: row[field] for row in lab.show("ground", "certificates")}
+
+    def cert(words):
+        return attempt(lab, "ground", f"trainrouterctl cert {words}")
+
+    spent = {"media": {"lte-a": {"quota": "1 kB/month", "quota_priority": 0}}}
+    lab = two_trains(start, config={"all": {"messages": {"quota": "250 kB", "cache": "1 kB"}}})
+    lab.reload("a1", **spent)
+    for path in (*lab.folder.glob("*.crt"), lab.folder / "ca.key"):
+        shutil.copy(path, tmp_path)
+    for router in ("a1", "ground"):
+        fill(router)
+    wait_for(lambda: len(column("state")) == 3, "the reports")
+    wait_for(lambda: links(lab, "ground")["lte-a"]["worst_priority"] == 0, "the quota to be spent")
+    cert("renew a1")
+    wait_for(lambda: column("state")["a1"] == "requested", "the request")
+    cert(f"collect -o {tmp_path}/asked.pem")
+    cert(f"sign {tmp_path}/asked.pem --ca {tmp_path} -o {tmp_path}/signed.pem")
+    cert(f"revoke b1 --ca {tmp_path}")
+    cert(f"publish {tmp_path}/signed.pem {tmp_path}/ca.crl")
+    wait_for(lambda: column("has_revocations")["a1"], "the list")
+    wait_for(lambda: column("state")["a1"] == "good", "the certificate")

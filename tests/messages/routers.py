@@ -27,7 +27,11 @@ def id_of(name):
 
 class Wired(Routing):
     def __init__(self, routers):
+        self.numbers = {}
         self._routers, self.outlooks, self.looks = routers, 0, 0
+
+    def recipient(self, to, config):
+        return self.numbers.get(to, to)
 
     def id_of(self, to):
         return id_of(to)

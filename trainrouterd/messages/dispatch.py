@@ -16,7 +16,7 @@ from trainrouterd.messages.blocks import Blocks
 from trainrouterd.messages.outlets import Outlet
 from trainrouterd.messages.queue import Queue, QueuedTransfer, UnreadableError
 from trainrouterd.messages.routing import Routing
-from trainrouterd.messages.wire import Receipt
+from trainrouterd.messages.wire import Receipt, Status
 from trainrouterd.messages.withdrawals import Withdrawals
 from trainrouterd.system.alarm import Alarm
 
@@ -94,9 +94,16 @@ class Dispatcher:
         for queue in self._by_transfer.get(receipt.id, ()):
             if self._routing.id_of(queue.to) == origin:
                 queue.hear(queue.transfers[receipt.id], receipt)
-                self._drive(queue)
-                return True
+            elif receipt.status is Status.REFUSED and self._is_referee(origin):
+                queue.end(queue.transfers[receipt.id], receipt.reason)
+            else:
+                continue
+            self._drive(queue)
+            return True
         return self.withdrawals.hear(origin, receipt)
+
+    def _is_referee(self, origin: int) -> bool:
+        return bool((referee := self._routing.referee()) and self._routing.id_of(referee) == origin)
 
     # Turns
 

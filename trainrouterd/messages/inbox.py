@@ -12,18 +12,25 @@ from trainrouterd.messages.index import Entry, spell_id
 from trainrouterd.messages.items import Items
 from trainrouterd.messages.partials import Partials
 from trainrouterd.messages.receiver import Destination
+from trainrouterd.messages.recipients import FROM_A_TRAIN
+from trainrouterd.messages.routing import Routing
 from trainrouterd.messages.store import Store
 from trainrouterd.messages.wire import DeclinedError, Status
 
 
 class Inbox:
-    def __init__(self, config: Config, store: Store, items: Items, partials: Partials) -> None:
+    def __init__(
+        self, config: Config, store: Store, routing: Routing, items: Items, partials: Partials
+    ) -> None:
+        self._routing = routing
         self._config, self._store, self._items, self._partials = config, store, items, partials
 
     async def open(self, offer: wire.Offer) -> Destination | None:
         label, config, store = offer.label, self._config, self._store
         assert isinstance(label, wire.Message)
         if label.to not in (config.name, config.party):
+            if self._routing.is_train(label.to):  # a train asks, since it gets no answer
+                raise DeclinedError(Status.REFUSED, f"{label.to} is a train, and {FROM_A_TRAIN}")
             raise DeclinedError(Status.LATER, f"the formation's radio is in {config.name}")
         entry = Entry(
             box="in",

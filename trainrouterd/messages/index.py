@@ -60,6 +60,8 @@ class Entry(BaseModel):
     key: str | None = None
     """Unique in its box: the application's own name for a message, or an item's name."""
     peer: str
+    addressed: str | None = None
+    """What the application called its recipient, if that was not `peer`."""
     name: str | None = None
     size: int
     sha256: str = ""

@@ -22,6 +22,7 @@ from trainrouterd.messages.index import Entry, spell_id
 from trainrouterd.messages.outlets import carried, usual_carriage
 from trainrouterd.messages.planner import Terms
 from trainrouterd.messages.queue import QueuedTransfer
+from trainrouterd.messages.routing import Routing
 from trainrouterd.messages.store import Store
 from trainrouterd.ritp.choice import classes
 
@@ -34,7 +35,10 @@ STATES = ("waiting", "delivered", "failed", "cancelled")
 
 
 class Outbox:
-    def __init__(self, config: Config, store: Store, dispatcher: Dispatcher) -> None:
+    def __init__(
+        self, config: Config, store: Store, routing: Routing, dispatcher: Dispatcher
+    ) -> None:
+        self._routing = routing
         self.config, self._store, self._dispatcher = config, store, dispatcher
         self._waiting: dict[str, tuple[Entry, QueuedTransfer]] = {}
         self._unsaved: dict[str, Entry] = {}
@@ -71,9 +75,14 @@ class Outbox:
         self._keys |= {entry.key} if entry.key else set()
         try:
             if entry.key and (earlier := await self._store.find("out", "key", entry.key)):
-                if (earlier.peer, earlier.size) != (entry.peer, entry.size):
+                if (
+                    entry.peer not in (earlier.peer, earlier.addressed)
+                    or earlier.size != entry.size
+                ):
                     raise UserError(f"key: it belongs to another message, {earlier.id}")
                 return self._describe(earlier)
+            if (peer := self._routing.recipient(entry.peer, self.config)) != entry.peer:
+                entry.addressed, entry.peer = entry.peer, peer
             if len(self._waiting) >= MAX_WAITING:
                 raise FullError(f"{MAX_WAITING} messages are waiting, which is the most")
             await self._store.take(entry, upload)

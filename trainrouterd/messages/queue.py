@@ -13,7 +13,7 @@ from trainrouterd.messages.outlets import Outlet
 from trainrouterd.messages.routing import WIRED, Routing
 from trainrouterd.messages.sender import EAGER_BYTES, Sender, Transfer
 from trainrouterd.messages.wire import Receipt, Status
-from trainrouterd.ritp.notes import Kind
+from trainrouterd.ritp.notes import Kind, Ways
 from trainrouterd.system.streams import reason_of
 
 LATER_S = 5.0
@@ -72,8 +72,13 @@ class Queue:
         self._senders[transfer.terms.urgent].close(transfer)
         self._on_remove(transfer)
 
+    def _is_silent(self, transfer: QueuedTransfer) -> bool:
+        return monotonic() > self._senders[transfer.terms.urgent].heard_at + SILENT_S
+
     def why(self, transfer: QueuedTransfer) -> str | None:
-        if transfer.why or monotonic() < self._senders[transfer.terms.urgent].heard_at + SILENT_S:
+        if self._routing.is_unknown(self.to):
+            return f"no router or formation named {self.to} has been heard of yet"
+        if transfer.why or not self._is_silent(transfer):
             return transfer.why
         return f"{self.to} does not answer"
 
@@ -167,5 +172,12 @@ class Queue:
                 )
                 to = self._routing.id_of(self.to)
                 self._outlet.send(to, kind, bodies, transfer.carriage, is_alarm=is_alarm, ways=ways)
+                if kind is Kind.OFFER and self._is_silent(transfer):
+                    self._consult(bodies, ways)
         except UnreadableError as error:
             self.end(self.transfers[error.transfer], f"cannot read it back: {error}")
+
+    def _consult(self, offer: list[bytes], ways: Ways | None) -> None:
+        """The ground router takes no message that names another, but may refuse it."""
+        if (referee := self._routing.referee()) and referee != self.to:
+            self._outlet.send(self._routing.id_of(referee), Kind.OFFER, offer, ways=ways)

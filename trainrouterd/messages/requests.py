@@ -46,7 +46,7 @@ class Page(Options):
 
 
 class Send(Options):
-    to: Annotated[Name, Field(description="A router, or a formation")]
+    to: Annotated[Name, Field(description="A router, a formation or a train number")]
     within: Annotated[Time | None, Field(description="A deadline such as 10m, or now")] = None
     max_cost: Annotated[
         float | None, Field(ge=0, le=1e15, description="In the unit of the media's cost")

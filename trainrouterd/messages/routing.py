@@ -10,8 +10,10 @@ from dataclasses import dataclass, field
 from time import monotonic
 
 from trainrouterd.config.addressing import tag_of, train_id
+from trainrouterd.config.models import Config
 from trainrouterd.fastpath.core import Policy
 from trainrouterd.fastpath.tables import Carriage, Treatment, Way
+from trainrouterd.messages import recipients
 from trainrouterd.messages.planner import RECEIPT_PRIORITY
 from trainrouterd.messages.wire import LeadsOutlook, Outlook, Stretch, TrainLink
 from trainrouterd.ritp.link.candidate import Candidate, Key
@@ -29,12 +31,29 @@ CONTROL = STEERING._replace(treatment=STEERING.treatment._replace(priority=0))
 UNMEASURED_BPS = 1e6
 FOREVER_S = 1e9
 RETRY_S, BUSY_REFRESH_S, IDLE_REFRESH_S = 0.3, 3.0, 60.0
+LIST_S = 1.0
 WIRED = Outlook(links=[TrainLink(router="any", medium="any", cost=0, rate_bps=0)])
 
 
 class Routing(ABC):
     on_change: Callable[[str], None] = staticmethod(lambda to: None)
     """Told of each recipient whose outlook has come."""
+
+    @abstractmethod
+    def recipient(self, to: str, config: Config) -> str:
+        """The router or formation that an application means, or `UserError`."""
+
+    def is_unknown(self, to: str) -> bool:
+        """A train cannot tell."""
+        return False
+
+    def is_train(self, to: str) -> bool:
+        """Whether it is known to be one, by any of its names. A train cannot tell."""
+        return False
+
+    def referee(self) -> str | None:
+        """The router that can tell for us."""
+        return None
 
     @abstractmethod
     def id_of(self, to: str) -> int: ...
@@ -68,6 +87,12 @@ class TrainRouting(Routing):
         self._rates_bps: dict[tuple[str, bool], float] = {}
         notes.listen(Kind.OUTLOOK, self._answer)
         train.own_outlook = self._for_other_cars
+
+    def recipient(self, to: str, config: Config) -> str:
+        return recipients.on_board(to, config, [*self._train.peers, *filter(None, [self.centre()])])
+
+    def referee(self) -> str | None:
+        return self.centre()
 
     def id_of(self, to: str) -> int:
         return tag_of(to)
@@ -166,10 +191,28 @@ class NetworkRouting(Routing):
     def __init__(self, network: Network, notes: Notes) -> None:
         self._network, self._notes = network, notes
         self._reports: dict[int, Report] = {}
+        self._in_use: set[str | None] = set()  # train numbers
+        self._listed_at = -math.inf
         notes.listen(Kind.OUTLOOK, self._hear)
 
     def _formation(self, to: str) -> str | None:
         return to.removeprefix(TRAIN) if to.startswith(TRAIN) else self._network.formation_of(to)
+
+    def _numbers(self) -> dict[str, str | None]:
+        return {each: self._network.number_of(each) for each in self._network.trains.blocks}
+
+    def recipient(self, to: str, config: Config) -> str:
+        if not self.is_unknown(to):
+            return to
+        return recipients.on_the_ground(to, config, self._network.router_names, self._numbers())
+
+    def is_unknown(self, to: str) -> bool:
+        return to not in self._network.router_names and not self._formation(to)
+
+    def is_train(self, to: str) -> bool:
+        if (now := monotonic()) > self._listed_at + LIST_S:  # trains may ask very often
+            self._listed_at, self._in_use = now, set(self._numbers().values())
+        return bool(self._formation(to)) or (to in self._in_use and self.is_unknown(to))
 
     def id_of(self, to: str) -> int:
         return train_id(formation) if (formation := self._formation(to)) else tag_of(to)

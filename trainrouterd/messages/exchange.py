@@ -255,10 +255,11 @@ class Exchange:
         self._dispatcher.add(transfer)
         self._alarm.set_once(monotonic() + ASK_S)
 
-    async def listing(self, request: requests.Nothing) -> list[Item]:
+    async def listing(self, request: requests.Nothing) -> list[dict[str, object]]:
+        """Of `Item`s. There may be thousands, which `as_json` would take long to copy."""
         rows = await self._items.describe_all()
         for fetch in self._fetches.values():
             arrival = self._receiver.arrivals.get(fetch.id)
             size, have = (arrival.offer.size, arrival.have or 0) if arrival else (None, 0)
             rows.append(Item(fetch.name, "fetching", None, None, size, None, None, have, 0))
-        return rows
+        return [vars(row) for row in rows]

@@ -17,7 +17,7 @@ from trainrouterd.fastpath.core import Drop, Pipeline, Policy
 from trainrouterd.fastpath.tables import Carriage, Treatment, Way
 from trainrouterd.lending.cars import Car
 from trainrouterd.ritp.link.candidate import Key
-from trainrouterd.ritp.notes import HEADER, Kind, Notes, Ways
+from trainrouterd.ritp.notes import EXEMPT, HEADER, Kind, Notes, Ways
 from trainrouterd.ritp.routing.on_board import Train
 
 UPWARD, DOWNWARD = 1, 2
@@ -130,7 +130,8 @@ class NoteRelay:
     def _pass_up(self, router: int, to: int, carriage: Carriage, links: Links, note: bytes) -> None:
         for kind in ANSWERS[Kind(note[0])]:
             self._awaited.setdefault(kind, {})[router] = monotonic() + ANSWER_S
-        if note[0] == Kind.WANT and len(self._fetches) < MAX_FETCHES:
+        most = MAX_FETCHES * (2 if note[1] & EXEMPT else 1)  # the daemon's own have room apart
+        if note[0] == Kind.WANT and len(self._fetches) < most:
             self._fetches[_transfer_of(note)] = router, monotonic() + FETCH_S
             self._fetches.pop(None, None)
         ways = [

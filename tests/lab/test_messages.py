@@ -112,6 +112,7 @@ def test_curl_and_the_client_use_http_as_it_is_described(start, file):
     validate(json.loads(lab.run("a1", "curl", "-sf", f"{API}/v1/openapi.json")))
     sent = lab.run("a1", "curl", "-sf", "--data-binary", f"@{file}", f"{API}/v1/outbox?to=ground")
     assert "did you mean" in attempt(lab, "a1", f"curl -s -d x {API}/v1/outbox?to=a&withn=1s")
+    assert "takes one value" in attempt(lab, "a1", f"curl -s -d x {API}/v1/outbox?to=ground&to=w1")
 
     def on_the_ground():
         centre, data = Client(API), io.BytesIO()

@@ -106,6 +106,9 @@ def _bound(where: SocketAddress, parts: ExitStack) -> list[socket.socket]:
 def _route_of(call: calls.Call) -> web.RouteDef:
     async def handle(request: web.Request) -> web.StreamResponse:
         options = {**request.query, **request.match_info}
+        for key, value in request.query.items():
+            if value != options[key]:
+                raise UserError(f"{key}: it takes one value, but was given several")
         result = await call.make(options, request.content_length, request.content.read)
         if not isinstance(result, calls.Download):
             return web.json_response(calls.as_json(result))

@@ -12,7 +12,7 @@ areas cab classes feeds guard hosts limits line messages multicast pool ports po
 sections sensors blocks.* dns.forward http.certificate http.key http.token_file media.*.connect
 media.*.cost media.*.shape media.*.shape_back media.*.copy_dscp sensornet.alarms
 media.*.lend media.*.quota media.*.quota_reset_day media.*.quota_priority position.lines
-trust.ca trust.certificate trust.key trust.revoked
+trust.ca trust.certificate trust.key trust.revoked sensornet.stale_after
 """.split()  # noqa: SIM905
 ABSENT = object()
 

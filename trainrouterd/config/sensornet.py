@@ -115,6 +115,8 @@ class Sensornet(Rounds):
     """The list's, such as `"gbk"` or `"cp949"`, if it is [in doubt](freight.md#the-consist-list)"""
     alarms: dict[ReadingName, Bounds] = {}
     """For a host: bounds on the readings of that name."""
+    stale_after: Duration | None = None
+    """For a host: an older reading is [stale](freight.md#old-readings). Left out, a few periods."""
     udp: (
         Annotated[SocketAddress, socket_address(values.listening_address, READINGS_PORT)] | None
     ) = None

@@ -12,7 +12,7 @@ TABLES = {"name", "role", "control_socket", "state_dir", "http", "sensornet"}
 KEYS = {
     "sensor": {"relay", "udp", "files"},
     "relay": {"udp", "files"},
-    "host": {"consist", "consist_encoding", "alarms", "procedure", "probes"},
+    "host": {"consist", "consist_encoding", "alarms", "stale_after", "procedure", "probes"},
 }
 NEEDED = {"sensor": "relay", "host": "consist"}
 MAX_PERIOD_S = 3600
@@ -29,6 +29,10 @@ def check(config: Config) -> Faults:
         yield SettingError(("sensornet", key), f"it is for a {roles}; remove it")
     if (needed := NEEDED.get(config.role)) and not getattr(settings, needed):
         yield SettingError(("sensornet", needed), f"a {config.role} needs it; add it")
+    if settings.stale_after is not None and settings.stale_after <= settings.period:
+        yield SettingError(
+            ("sensornet", "stale_after"), "every reading would go stale; make it over the period"
+        )
     if bool(settings.radio.interface) == bool(settings.radio.serial):
         yield SettingError(("sensornet", "radio"), "give either interface or serial")
     yield from check_rounds(("sensornet",), settings, settings.radio)

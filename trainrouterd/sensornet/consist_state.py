@@ -7,21 +7,34 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 from trainrouterd.config.addressing import tag_of
-from trainrouterd.config.sensornet import Sensornet
+from trainrouterd.config.sensornet import MAX_READINGS, Sensornet
 from trainrouterd.errors import UserError
 from trainrouterd.sensornet import consist
 from trainrouterd.sensornet.consist import Car
 from trainrouterd.sensornet.frames import MAX_AGE_S, Record
 from trainrouterd.sensornet.host import Host, Outcome
+from trainrouterd.sensornet.reports import FORGET_S
 from trainrouterd.sensornet.store import Reading, Store
 
 log = logging.getLogger(__name__)
 
 FILE_S, URL_S = 1.0, 15.0
 SAME_READING_S = 2.0
+# A sensor reads every half period, reaches its relay in the next round, and is collected in the one
+# after. That value is then the newest for one period more. A stepwise relay is awake so briefly
+# that its sensor often misses a round or two.
+STALE_PERIODS = {"fast": 3, "stepwise": 5}
+
+
+class Value(NamedTuple):
+    value: float
+    taken_at: float
+    stored_as_of: float
+    """When the last one that went to the store was taken"""
+    heard_at: float
 
 
 @dataclass
@@ -29,18 +42,17 @@ class Heard:
     at: float = 0.0
     silent: bool = False
     via: Car | None = None
-    values: dict[str, tuple[float, float]] = field(default_factory=dict)
+    values: dict[str, Value] = field(default_factory=dict)
 
 
 class ConsistState:
     def __init__(self, settings: Sensornet, host: Host, store: Store) -> None:
         assert settings.consist
-        self.alarms, self._source, self._host = settings.alarms, settings.consist, host
+        self.settings, self._source, self._host = settings, settings.consist, host
         self._store, self._encoding = store, settings.consist_encoding
         self._cars: list[Car] = []
         self._called: list[Car] = []  # the list as it stood when the round began
         self._heard: dict[Car, Heard] = {}
-        self._fresh: dict[Car, set[str]] = {}
         self._unsaved: list[Reading] = []
         self._problem: str | None = None
         self._last: Outcome | None = None
@@ -71,7 +83,7 @@ class ConsistState:
         self._host.listed = [tag_of(car.relay) if car.relay else 0 for car in cars]
 
     def _begin(self) -> None:
-        self._called, self._fresh = self._cars, {}
+        self._called = self._cars
 
     def _take(self, record: Record) -> None:
         car, via = self._called[record.place - 1], record.place - record.stride
@@ -81,19 +93,28 @@ class ConsistState:
             log.info("car %s answers", car.number)
         heard.at, heard.silent = monotonic(), False
         heard.via = self._called[via - 1] if 0 < via < record.place else None
-        value, before = float(f"{record.value:.7g}"), heard.values.get(record.name)
         if record.name:
-            taken_at = self._host.began_at - record.age_s
-            gap_s = SAME_READING_S + heard.at - self._host.began_at
-            is_old = before and (abs(taken_at - before[1]) < gap_s or record.age_s == MAX_AGE_S)
-            if not (before and is_old and before[0] == value):
-                heard.values[record.name] = value, taken_at
-                when = round(time.time() - (monotonic() - taken_at), 1)
-                self._unsaved.append((when, car.number, car.relay, record.name, value))
-        names = self._fresh.setdefault(car, set())
-        names.add(record.name)
-        if len(names) == record.siblings and record.name:
-            heard.values = {name: heard.values[name] for name in sorted(names) if name}
+            heard.values[record.name] = self._note(car, record, heard.values.get(record.name))
+        # A relay that restarts has lost a dead sensor's reading, which must not vanish here too.
+        newest = sorted(heard.values.items(), key=lambda each: -each[1].heard_at)[
+            : 2 * MAX_READINGS
+        ]
+        heard.values = {
+            n: each for n, each in sorted(newest) if heard.at < each.heard_at + FORGET_S
+        }
+
+    def _note(self, car: Car, record: Record, before: Value | None) -> Value:
+        """It goes to the store, unless it is the one from the round before."""
+        now, asked_at = monotonic(), self._host.asked_at
+        value, taken_at = float(f"{record.value:.7g}"), asked_at - record.age_s
+        if before and before.value == value:
+            if record.age_s == MAX_AGE_S:
+                return before._replace(heard_at=now)
+            if abs(taken_at - before.stored_as_of) < SAME_READING_S + now - asked_at:
+                return before._replace(taken_at=max(taken_at, before.taken_at), heard_at=now)
+        when = round(time.time() - (now - taken_at), 1)
+        self._unsaved.append((when, car.number, car.relay, record.name, value))
+        return Value(value, taken_at, taken_at, now)
 
     def _end(self, outcome: Outcome) -> None:
         self._last, self._rounds = outcome, self._rounds + 1
@@ -118,8 +139,8 @@ class ConsistState:
 
     def _alarms(self, heard: Heard) -> list[str]:
         alarms = []
-        for name, (value, _) in heard.values.items():
-            if bounds := self.alarms.get(name):
+        for name, (value, *_) in heard.values.items():
+            if bounds := self.settings.alarms.get(name):
                 if bounds.above is not None and value > bounds.above:
                     alarms.append(f"{name} > {bounds.above:g}")
                 if bounds.below is not None and value < bounds.below:
@@ -127,9 +148,13 @@ class ConsistState:
         return alarms
 
     def describe(self) -> dict[str, Any]:
-        now, cars = monotonic(), []
+        now, cars, settings = monotonic(), [], self.settings
+        period_s = max(settings.period, self._last.seconds if self._last else 0)
+        usual_s = STALE_PERIODS[settings.procedure] * period_s
+        stale_after_s = settings.stale_after or round(usual_s + SAME_READING_S, 1)
         for order, (car, heard) in enumerate(self._heard.items(), start=1):
             state = "silent" if heard.silent else "heard" if heard.at else "waiting"
+            ages_s = {name: now - each.taken_at for name, each in heard.values.items()}
             cars.append(
                 {
                     "order": order,
@@ -137,8 +162,9 @@ class ConsistState:
                     "relay": car.relay,
                     "state": state if car.relay else "no relay",
                     "age_s": round(now - heard.at, 1) if heard.at else None,
-                    "values": {name: value for name, (value, _) in heard.values.items()},
-                    "value_ages_s": {n: round(now - at) for n, (_, at) in heard.values.items()},
+                    "values": {name: each.value for name, each in heard.values.items()},
+                    "value_ages_s": {name: round(age_s) for name, age_s in ages_s.items()},
+                    "stale": [name for name, age_s in ages_s.items() if age_s > stale_after_s],
                     "route": self._route(car) if heard.at else None,
                     "alarms": self._alarms(heard),
                 }
@@ -149,5 +175,6 @@ class ConsistState:
             "rounds": self._rounds,
             "builds": self._builds,
             "round_s": self._last and round(self._last.seconds, 2),
+            "stale_after_s": stale_after_s,
             "cars": cars,
         }

@@ -20,6 +20,7 @@ from dataclasses import dataclass, field
 from itertools import count, islice, takewhile
 from random import Random
 
+from trainrouterd.config.sensornet import MAX_READINGS
 from trainrouterd.sensornet.frames import ENDED, PROBING, Beat, Call, Frame, Kind, Record, fitting
 from trainrouterd.sensornet.node import Rest, Timing
 
@@ -113,13 +114,13 @@ class Leader(Beater):
     def __init__(self, timing: Timing, take: Callable[[Record], bool]) -> None:
         super().__init__(timing)
         self._take, self._edition = take, 0
-        self._news_at = 0.0
+        self._news_at = self.asked_at = 0.0
 
     def begin(self, call: Call, relays: Mapping[int, int], now: float) -> None:
         if call.edition != self._edition:
             self._edition, self._familiar = call.edition, set()
         self._round, self._relays = Round(call), dict(relays)
-        self._slot_at = self._news_at = self.deadline = now
+        self._slot_at = self._news_at = self.asked_at = self.deadline = now
 
     def is_spent(self, now: float) -> bool:
         return not self._round or now > self._news_at + self._timing.quiet_s(self._round.call)
@@ -175,7 +176,7 @@ class Follower(Beater):
         self._credited: dict[int, int] = {}
         self._sent: Counter[int] = Counter()
         self._queue: list[Record] = []
-        self._seen: set[tuple[int, str]] = set()
+        self._seen: dict[int, set[str]] = {}
         self._hop: Hop | None = None
         self._chance = Random(own_id)
         self._holds = 0
@@ -220,7 +221,7 @@ class Follower(Beater):
         elif beat.place >= self._place:
             return None  # only a car before us can give us our slot
         self._round, self._last, self.next_round_at = Round(call), call, now + beat.next_in_s
-        self._queue, self._seen, self._hop, self._gives_up_at = [], set(), None, math.inf
+        self._queue, self._seen, self._hop, self._gives_up_at = [], {}, None, math.inf
         self._replies, self._credited, self._sent = Counter(), {}, Counter()
         self._quality = {stride: q + HEALING * (1 - q) for stride, q in self._quality.items()}
         self._holds = math.ceil((call.length - self._place) / call.reach)
@@ -229,8 +230,9 @@ class Follower(Beater):
 
     def _enqueue(self, records: Iterable[Record]) -> None:
         for record in records:
-            if (record.place, record.name) not in self._seen and len(self._seen) < 2000:
-                self._seen.add((record.place, record.name))
+            seen = self._seen.setdefault(record.place, set())
+            if record.name not in seen and len(seen) < MAX_READINGS:
+                seen.add(record.name)
                 self._queue.append(record)
 
     def _hear_from_before(self, stride: int, probes: int, serial: int) -> None:

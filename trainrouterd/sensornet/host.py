@@ -10,6 +10,7 @@ from random import Random
 from typing import NamedTuple
 
 from trainrouterd.config.addressing import tag_of
+from trainrouterd.config.sensornet import MAX_READINGS
 from trainrouterd.sensornet import fast, stepwise
 from trainrouterd.sensornet.frames import Beat, Call, Frame, Kind, Record
 from trainrouterd.sensornet.node import Timing
@@ -41,13 +42,18 @@ class Host:
         self._edition, self._building, self._is_trying = 0, False, False
         self._awaited: dict[int, set[str]] | None = None
         self._heard: set[int] = set()
-        self._in_attempt: set[tuple[int, str]] = set()
+        self._in_attempt: dict[int, set[str]] = {}
         self.began_at = self.next_round_at = -math.inf
 
     @property
     def deadline(self) -> float:
         is_idle = self._leader.deadline == math.inf and (self.listed or self._awaited)
         return self.tactics.start_at(self.next_round_at) if is_idle else self._leader.deadline
+
+    @property
+    def asked_at(self) -> float:
+        """The age in a record that comes now was true at this time, or later."""
+        return self._leader.asked_at
 
     def hear(self, frame: Frame, now: float) -> None:
         if frame.sender not in self._relays.values():
@@ -64,10 +70,9 @@ class Host:
         """Says whether it is news in this attempt."""
         if not self._awaited or not self._relays.get(record.place):
             return False
-        is_news = (record.place, record.name) not in self._in_attempt and len(
-            self._in_attempt
-        ) < 2000
-        self._in_attempt |= {(record.place, record.name)} if is_news else set()
+        had = self._in_attempt.setdefault(record.place, set())
+        if is_news := record.name not in had and len(had) < 2 * MAX_READINGS:
+            had.add(record.name)
         names = self._awaited.get(record.place)
         if names is not None and record.name not in names:
             names.add(record.name)
@@ -95,7 +100,7 @@ class Host:
         self._leader = self._stepwise if tactics.is_stepwise else self._fast
         edition = tag_of(f"{self._own_id} {self._relays} {tactics.reach} {rounds.probes}")
         self._building, self._edition = self._building or edition != self._edition, edition
-        self._is_trying, self._in_attempt = True, set()
+        self._is_trying, self._in_attempt = True, {}
         tactics.begin_attempt()
         self._leader.next_round_at = now + rounds.period * (1 - SPREAD * self._chance.random())
         number, length = self._chance.getrandbits(32), len(self._relays)

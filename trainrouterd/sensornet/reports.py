@@ -3,6 +3,7 @@
 import math
 import struct
 from collections import deque
+from collections.abc import Collection
 from random import Random
 
 from trainrouterd.config.sensornet import MAX_READINGS
@@ -25,15 +26,19 @@ _ADDRESS = struct.Struct("!IB")  # whom it is for, and the report's serial
 class Readings:
     """The newest value under each name."""
 
-    def __init__(self) -> None:
+    def __init__(self, reserved: Collection[str] = ()) -> None:
+        """Each name that is `reserved` has a place, whatever else is sent."""
         self.values: dict[str, tuple[float, float]] = {}
+        self._reserved = set(reserved)
+        self.refused = 0
 
     def take(self, name: str, value: float, at: float) -> None:
         if abs(value) > MAX_VALUE:
             raise ValueError(f"{value:g} is too large")
-        if name not in self.values and len(self.values) == MAX_READINGS:
-            oldest = min(self.values, key=lambda name: self.values[name][1])
-            if at < self.values[oldest][1] + FORGET_S:
+        if len({name, *self.values, *self._reserved}) > MAX_READINGS:
+            others = {n: when for n, (_, when) in self.values.items() if n not in self._reserved}
+            oldest = min(others, key=others.__getitem__, default=None)
+            if not oldest or at < others[oldest] + FORGET_S:
                 raise ValueError(f"a car has up to {MAX_READINGS} readings, and this one has them")
             del self.values[oldest]
         self.values[name] = value, at
@@ -60,8 +65,11 @@ class Intake:
         relay, serial = _ADDRESS.unpack_from(frame.body)
         if relay == self._own_id:
             for record in decode_records(frame.body[_ADDRESS.size :]):
-                if record.name:
-                    self._readings.take(record.name, record.value, now - record.age_s)
+                try:
+                    if record.name:
+                        self._readings.take(record.name, record.value, now - record.age_s)
+                except ValueError:  # it must not hold up the sensor's other readings
+                    self._readings.refused += 1
             self._owed.append(_ADDRESS.pack(frame.sender, serial))
 
     def tick(self, now: float) -> Frame:

@@ -16,12 +16,13 @@ from trainrouterd.feature import Context
 from trainrouterd.sensornet import roles
 from trainrouterd.sensornet.consist_state import ConsistState
 from trainrouterd.sensornet.duty import DutyRecord
+from trainrouterd.sensornet.files import ValueFile
 from trainrouterd.sensornet.frames import Seal
 from trainrouterd.sensornet.node import Timing
 from trainrouterd.sensornet.radios import SerialRadio, UdpRadio
 from trainrouterd.sensornet.reports import Readings
 from trainrouterd.sensornet.store import Store
-from trainrouterd.system import streams, udp
+from trainrouterd.system import udp
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.database import keep_checking
 from trainrouterd.system.disk import BOOT_ID
@@ -30,6 +31,8 @@ log = logging.getLogger(__name__)
 
 KEEP_S = 600.0
 MAX_ROWS = 1000
+MAX_TEXT_BYTES = 2048  # in a datagram of readings
+MAX_LINES = 32
 REFUSALS = "forged", "replayed", "unknown_version", "malformed"
 
 
@@ -42,7 +45,7 @@ class SensornetService:
         seal, timing = Seal(key, tag_of(config.name)), Timing(settings.radio, settings)
         self._store = store = Store(config.state_dir, seal)
         cleanup.callback(store.close)
-        self._readings, self._unreadable = Readings(), 0
+        self._readings = Readings(settings.files)
         self._alarm, work = Alarm(self._tick), [self._keep_counters(), keep_checking(store.check)]
         cleanup.callback(self._alarm.cancel)
         if config.role == "host":
@@ -57,7 +60,9 @@ class SensornetService:
                 if settings.relay
                 else roles.relay(seal, timing, self._readings)
             )
-            work.append(self._read_files())
+            work += [
+                self._read_file(name, ValueFile(path)) for name, path in settings.files.items()
+            ]
             api.actions["readings"] = self._take_request
             if settings.udp:
                 cleanup.enter_context(
@@ -78,7 +83,7 @@ class SensornetService:
 
     def follow_settings(self) -> None:
         if self._consist and self._config.sensornet:
-            self._consist.alarms = self._config.sensornet.alarms
+            self._consist.settings = self._config.sensornet
 
     def _hear(self, frame: bytes) -> None:
         self._node.hear(frame, monotonic())
@@ -104,17 +109,22 @@ class SensornetService:
             await asyncio.sleep(KEEP_S)
             self._store.keep()
 
-    def _take(self, name: object, value: object) -> None:
-        self._readings.take(reading_name(name), values.reading(value), monotonic())
+    def _take(self, name: object, value: object, at: float | None = None) -> None:
+        self._readings.take(reading_name(name), values.reading(value), at or monotonic())
         self._follow()
 
     def _take_text(self, data: bytes, address: str) -> None:
-        for line in filter(None, map(values.plain, decode(data).splitlines())):
+        if len(data) > MAX_TEXT_BYTES:
+            self._readings.refused += 1
+            return
+        lines = [line for line in decode(data).splitlines() if line.strip()]
+        self._readings.refused += len(lines[MAX_LINES:])
+        for line in lines[:MAX_LINES]:
             try:
-                name, value = re.split(r" ?[=:] ?| ", line, maxsplit=1)
+                name, value = re.split(r" ?[=:] ?| ", values.plain(line), maxsplit=1)
                 self._take(name, value)
             except ValueError:
-                self._unreadable += 1
+                self._readings.refused += 1
 
     def _take_request(self, body: object) -> dict[str, Any]:
         if not isinstance(body, dict) or not body:
@@ -126,14 +136,14 @@ class SensornetService:
                 raise UserError(f"{name[:40]!r}: {error}") from None
         return self._describe()
 
-    async def _read_files(self) -> None:
-        while self._settings.files:
-            for name, path in self._settings.files.items():
-                try:
-                    self._take(name, decode(await asyncio.to_thread(streams.read_value, path)))
-                except (OSError, ValueError) as error:
-                    self._unreadable += 1
-                    log.warning("no reading from %s: %s", path, error)
+    async def _read_file(self, name: str, file: ValueFile) -> None:
+        """Each file has a task of its own, so a driver that hangs holds up no other."""
+        while True:
+            try:
+                self._take(name, *await asyncio.to_thread(file.read))
+            except (OSError, ValueError) as error:
+                self._readings.refused += 1
+                log.warning("no reading from %s: %s", file.path, error)
             await asyncio.sleep(self._settings.period / 2)
 
     async def _stored(self, request: dict[str, Any]) -> list[dict[str, Any]]:
@@ -143,15 +153,16 @@ class SensornetService:
         return self._store.readings(before, min(rows, MAX_ROWS))
 
     def _describe(self) -> dict[str, Any]:
-        node = self._node
+        node, now, readings = self._node, monotonic(), self._readings.values
         return {
             "listening": node.listening,
             "problem": self._radio.problem,
             "frames": {key: node.counts[key] for key in ("sent", "received", "over_duty")}
             | {key: node.seal.refused[key] for key in REFUSALS}
             | {"damaged": self._radio.damaged},
-            "values": {name: value for name, (value, _) in self._readings.values.items()},
-            "unreadable": self._unreadable,
+            "values": {name: value for name, (value, _) in readings.items()},
+            "value_ages_s": {name: round(now - at) for name, (_, at) in readings.items()},
+            "unreadable": self._readings.refused,
         }
 
 

@@ -165,7 +165,7 @@ class Leader(Stepper):
         self._serial, self._give_up_at = 0, math.inf
         self._result: bytes | None = None
         self._ending = False
-        self.next_round_at = 0.0
+        self.next_round_at = self.asked_at = 0.0
 
     def begin(self, call: Call, relays: Mapping[int, int], now: float) -> None:
         if call.edition != self._edition:
@@ -242,6 +242,7 @@ class Leader(Stepper):
                 return None
             slots = 12 * len(route) + ANSWER_SLOTS * (self._call.probes + 2 * HOP_TRIES)
             self._result, self._give_up_at = None, now + slots * self._timing.slot_s
+            self.asked_at = now
             self._send(step._replace(verb=verb, route=route, load=load))
         return super().tick(now)
 

@@ -4,15 +4,29 @@ from datetime import datetime
 
 from trainrouterd.cli.views.parts import Row, View, table
 
-MARKS = {"heard": "", "waiting": "?", "silent": "x", "no relay": "-"}
+MARKS = {"heard": "", "waiting": "?", "silent": "x", "no relay": "-", "stale": "~"}
+
+
+def _state(car: Row) -> str:
+    return "stale" if car["state"] == "heard" and car.get("stale") else str(car["state"])
+
+
+def _readings(node: Row) -> list[str]:
+    def spell(name: str, value: float) -> str:
+        if (age_s := node.get("value_ages_s", {}).get(name)) is None:  # an older relay's
+            return f"{name} {value:g}"
+        return f"{name} {value:g} ({age_s} s{', stale' * (name in node.get('stale', ()))})"
+
+    return [spell(*each) for each in node["values"].items()]
 
 
 def show_consist(train: Row) -> View:
     def cells(car: Row) -> list[object]:
         return [
-            *(car[key] for key in ("order", "car", "relay", "state")),
+            *(car[key] for key in ("order", "car", "relay")),
+            _state(car),
             None if car["age_s"] is None else f"{car['age_s']:.0f} s",
-            ", ".join(f"{name} {value:g}" for name, value in car["values"].items()) or None,
+            ", ".join(_readings(car)) or None,
             ", ".join(car["alarms"]) or None,
             None
             if car["route"] is None
@@ -21,9 +35,11 @@ def show_consist(train: Row) -> View:
 
     cars = train["cars"]
     orders = {car["car"]: car["order"] for car in cars}
-    drawn = (f"[{car['order']}{MARKS[car['state']]}{'!' * bool(car['alarms'])}]" for car in cars)
+    drawn = (f"[{car['order']}{MARKS[_state(car)]}{'!' * bool(car['alarms'])}]" for car in cars)
+    for car in (car for car in cars if car["alarms"]):
+        yield f"ALARM on car {car['order']} ({car['car']}): {', '.join(car['alarms'])}"
     yield f"[cab] {' '.join(drawn)}\n"
-    headings = ["Order", "Car", "Relay", "State", "Age", "Values", "Alarms", "Route"]
+    headings = ["Order", "Car", "Relay", "State", "Relay heard", "Values", "Alarms", "Route"]
     yield table(headings, map(cells, cars))
     if train["rounds"]:
         yield f"\nRound {train['rounds']} took {train['round_s']:g} s."
@@ -46,7 +62,7 @@ def show_radio(radio: Row) -> View:
     state = "listening" if radio["listening"] else "asleep"
     yield f"The radio is out of use: {radio['problem']}" if radio["problem"] else f"It is {state}."
     yield "Frames: " + ", ".join(f"{count} {kind}" for kind, count in radio["frames"].items())
-    yield from (f"{name} {value:g}" for name, value in radio["values"].items())
+    yield from _readings(radio)
     if radio["unreadable"]:
         yield f"{radio['unreadable']} readings could not be read"
 

@@ -2,7 +2,8 @@
 import { charts, spellPost } from "./chart.js";
 import { language, make } from "./common.js";
 import { deadSpots, lines, overview, summary } from "./fleet.js";
-import { bits, bytes, day, figures, known, matching, number, percent, seconds, state, table, toneOf } from "./parts.js";
+import { consist } from "./freight.js";
+import { bits, bytes, day, figures, known, matching, number, percent, seconds, state, table } from "./parts.js";
 import { meaningOf, say } from "./words.js";
 
 function train(view) {
@@ -114,18 +115,6 @@ const feeds = (rows) => rows.length ? table(rows, (feed) => ({
   "Value": number(feed.value),
   "Age": number(feed.age_s, seconds),
 })) : null;
-
-function consist({ cars }) {
-  const drawn = cars.map((car) => make("span", `car ${car.alarms.length ? "bad" : toneOf(car.state)}`, car.order));
-  return [make("div", "train", make("div", "cars", ...drawn)), ...table(cars, (car) => ({
-    "Order": car.order,
-    "Car": car.car,
-    "State": state(car.state),
-    "Values": Object.entries(car.values).map(([name, value]) => `${name} ${value}`).join(", ") || null,
-    "Alarms": car.alarms.length ? make("span", "bad", car.alarms.join(", ")) : null,
-    "Age": number(car.age_s, seconds),
-  }))];
-}
 
 const messages = ({ waiting, late }) => (waiting ? figures({ Waiting: waiting, Late: late }) : null);
 

@@ -4,7 +4,7 @@ import { say } from "./words.js";
 
 const MAX_ROWS = 40;
 const GOOD = ["up", "inside", "coupling", "in contact", "heard", "live", "on", "within quota"];
-const BAD = ["down", "missing", "blocked", "silent", "stale", "past quota"];
+const BAD = ["down", "missing", "blocked", "silent", "stale", "past quota", "alarm"];
 
 export const toneOf = (word) => (GOOD.includes(word) ? "good" : BAD.includes(word) ? "bad" : word === "out of section" ? "idle" : "warn");
 export const state = (word) => make("span", `state ${toneOf(word)}`, say(word));
@@ -28,14 +28,14 @@ export function matching(rows) {
   return rows.filter((row) => Object.values(row).flat().some((v) => typeof v === "string" && v.toLowerCase().includes(wanted)));
 }
 
-export function table(all, cellsOf) {
+export function table(all, cellsOf, most = MAX_ROWS) {
   const rows = matching(all);
   if (!rows.length) return [make("p", "note", say("None"))];
-  const shown = rows.slice(0, MAX_ROWS).map(cellsOf);
+  const shown = rows.slice(0, most).map(cellsOf);
   const kindOf = (cell) => (cell?.number === undefined ? "" : "number");
   const head = Object.entries(shown[0]).map(([title, cell]) => make("th", kindOf(cell), say(title)));
   const body = shown.map((cells) => Object.values(cells).map((cell) => make("td", kindOf(cell), cell?.number ?? cell ?? "–")));
-  const rest = rows.length > MAX_ROWS ? [make("p", "note", `${rows.length - MAX_ROWS} ${say("more; use the filter")}`)] : [];
+  const rest = rows.length > most ? [make("p", "note", `${rows.length - most} ${say("more; use the filter")}`)] : [];
   return [make("table", "", ...[head, ...body].map((cells) => make("tr", "", ...cells))), ...rest];
 }
 

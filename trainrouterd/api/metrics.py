@@ -47,6 +47,14 @@ def _by_sensor(limits: list[Row]) -> Iterable[Row]:
     return sums.values()
 
 
+def _by_reading(train: Row) -> Iterable[Row]:
+    return (
+        {"car": car["car"], "name": name, "age_s": age_s, "stale": name in car["stale"]}
+        for car in train["cars"]
+        for name, age_s in car["value_ages_s"].items()
+    )
+
+
 GROUPS = (
     Group("about", ("name", "role", "version"), [("info", "Always 1", lambda _: 1)]),
     Group("about", (), [
@@ -122,6 +130,10 @@ GROUPS = (
         ("car_silent", "1 if it missed the last round", lambda row: row["state"] == "silent"),
         ("car_alarms", "Readings out of bounds", lambda row: len(row["alarms"])),
     ], itemgetter("cars")),
+    Group("consist", ("car", "name"), [
+        ("reading_age_seconds", "Since it was measured", "age_s"),
+        ("reading_stale", "1 if it is too old to be trusted", "stale"),
+    ], _by_reading),
     Group("radio", ("fate",), [("radio_frames_total", "Sensor network frames", "frames")],
           lambda radio: [{"fate": fate, "frames": n} for fate, n in radio["frames"].items()]),
 )  # fmt: skip

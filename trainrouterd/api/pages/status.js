@@ -1,5 +1,6 @@
 // The status page. It asks for one topic at a time, so that the router's packets never wait long.
 import { ask, language, make, pause, remember, write } from "./common.js";
+import { freightAlerts } from "./freight.js";
 import { PANELS } from "./panels.js";
 import { day, seconds } from "./parts.js";
 import { say } from "./words.js";
@@ -36,6 +37,7 @@ async function newestRows() {
 }
 
 function* alerts({ about, links, formation, consist, radio }) {
+  yield* freightAlerts(consist);
   if (about.config_problem) yield `${say(`The last reload was ${about.undone.length ? "undone" : "refused"}`)}:\n${about.config_problem}`;
   if (about.confirm_within_s !== null) yield `${say("Unless they are confirmed, the new settings are undone in")} ${seconds(about.confirm_within_s)}`;
   if (about.needs_restart.length) yield `${say("Needs a restart")}: ${about.needs_restart.join("; ")}`;

@@ -54,6 +54,8 @@ const JAPANESE = {
   "on": "送信中", "off": "待機", "live": "ライブ", "broken": "映像に乱れ", "stale": "更新停止",
   "Consist": "組成", "Order": "順位", "Car": "車両", "Values": "計測値", "Alarms": "警報",
   "heard": "受信済み", "waiting": "待機中", "silent": "応答なし", "no relay": "中継機なし",
+  "Alarm": "警報", "alarm": "警報", "Relay heard": "中継機の最終受信",
+  "No answer from cars": "応答のない車両", "Old readings on cars": "計測値が古い車両",
   "Radio": "無線", "sent": "送信", "received": "受信",
 };
 

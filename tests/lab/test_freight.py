@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import select
 import threading
 import tty
@@ -10,6 +11,7 @@ from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 from netlab.namespaces import wait_for
+from tests.lab.browser import browse
 from tests.lab.helpers import attempt
 
 SHORT = {"trains": {"cab": 2}}
@@ -58,6 +60,33 @@ def test_every_listed_car_is_collected_and_no_other_through_a_shunt_and_a_death(
     assert [(r["car"], r["value"]) for r in rows if r["name"] == "axle_temp"] == [
         ("KOKI-2", "95.0")
     ]
+
+
+def test_the_page_shows_every_car_an_alarm_and_a_dead_sensors_age(start):
+    host = {"sensornet": {"alarms": {"axle_temp": {"above": 80}}}, "http": {}}
+    often = {"sensornet": {"period": "1s"}}
+    lab = start(freight=SHORT | {"sensors": [2]}, config={"all": often, "cab": host})
+    more = "".join(f"{n},<b>{n},\n" for n in range(3, 51))
+    lab.write("cab.csv", (lab.folder / "cab.csv").read_text() + more)
+    lab.tell("s2", "readings", axle_temp=40)
+    wait_for_value(lab, "r2", "axle_temp", 40)
+    lab.kill("s2")
+    lab.tell("r1", "readings", axle_temp=95)
+
+    def look(page):
+        page.wait("document.querySelector('#alerts .alarm')")
+        assert page.texts("#alerts .alarm") == ["Alarm: Car 1 (KOKI-1): axle_temp > 80"]
+        page.wait("document.querySelector('#alerts').textContent.includes('on cars: 1, 2')")
+        page.wait("document.querySelectorAll('#consist tr').length == 51")
+        assert page.texts("#consist td:nth-child(2)")[44] == "<b>45"
+        assert not page.texts("#consist .good")
+        old = re.fullmatch(r"axle_temp 40 \((\d+) s, stale\)", page.texts("#consist .tags")[1])
+        assert int(old[1]) >= 5
+        page.photograph("freight")
+
+    browse(lab, "cab", "http://127.0.0.1:4783/", look)
+    metrics = attempt(lab, "cab", "curl -s http://127.0.0.1:4783/metrics")
+    assert 'trainrouterd_reading_stale{car="KOKI-2",name="axle_temp"} 1.0' in metrics
 
 
 def test_the_list_comes_from_a_url_and_outlasts_its_server_and_a_restart(start):

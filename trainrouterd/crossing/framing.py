@@ -1,5 +1,6 @@
 """Finds the JPEG files in what cameras send. No I/O."""
 
+import re
 from collections.abc import Iterator
 
 from trainrouterd.crossing.wire import MAX_FRAME_BYTES
@@ -8,6 +9,9 @@ JPEG_START = b"\xff\xd8\xff"
 JPEG_END = b"\xff\xd9"
 START_OF_SCAN = 0xDA
 START_OF_FRAME = {0xC0, 0xC1, 0xC2}  # baseline, extended and progressive: what browsers show
+MAX_SEGMENTS = 128
+MAX_AT_ONCE = 16  # more pictures than this in one datagram or read are a backlog, or noise
+_PADDING = re.compile(rb"\xff{0,1024}(?=\xff)")
 
 
 class JpegSplitter:
@@ -19,12 +23,17 @@ class JpegSplitter:
         self._searched = 0  # a large picture comes in hundreds of parts
         self.too_large = 0
 
+    @property
+    def held_bytes(self) -> int:
+        """Of a picture whose end has not come."""
+        return len(self._rest) if self._rest.startswith(JPEG_START) else 0
+
     def add(self, data: bytes) -> list[bytes]:
-        frames, rest = [], self._rest
+        frames, rest, turns = [], self._rest, 0
         rest += data
-        while (start := rest.find(JPEG_START)) >= 0:
+        while (start := (rest.find if turns < MAX_AT_ONCE else rest.rfind)(JPEG_START)) >= 0:
             del rest[:start]
-            scan, self._searched = max(_scan_of(rest), self._searched), 0
+            scan, self._searched, turns = max(_scan_of(rest), self._searched), 0, turns + 1
             end, restart = rest.find(JPEG_END, scan), rest.find(JPEG_START, scan)
             if restart >= 0 and not 0 <= end < restart:  # this one's end was lost
                 del rest[:restart]
@@ -44,14 +53,17 @@ class JpegSplitter:
 def _segments(jpeg: bytes | bytearray) -> Iterator[int]:
     """Where each begins, up to the picture's data. One may hold a thumbnail, with its end."""
     at = 2
-    while at + 4 <= len(jpeg):
-        if jpeg[at : at + 2] == b"\xff\xff":  # padding
-            at += 1
-            continue
+    for _ in range(MAX_SEGMENTS):
+        if padding := _PADDING.match(jpeg, at):
+            at = padding.end()
+        if at + 4 > len(jpeg):
+            break
         yield at
         if jpeg[at] != 0xFF or jpeg[at + 1] == START_OF_SCAN:
             return
         at += 2 + int.from_bytes(jpeg[at + 2 : at + 4])
+    else:
+        return
     yield len(jpeg)
 
 

@@ -11,6 +11,7 @@ HEADER = struct.Struct("!BBHII")
 VERSION = 2
 RTCP_TYPES = range(64, 96)  # as they read on a port that RTCP shares (RFC 5761)
 FIRST_FREE_TYPE = 35
+MAX_AGGREGATED = 64  # units in a packet; any more are passed over
 START_CODE = b"\0\0\0\1"
 
 H264_PROFILES = {44, 66, 77, 83, 86, 88, 100, 110, 118, 122, 128, 244}
@@ -83,7 +84,9 @@ class Codec:
             begins, ends = bool(payload[at] & 0x80), bool(payload[at] & 0x40)
             yield Part(self._header_of_fragment(payload) * begins + payload[at + 1 :], begins, ends)
         elif self.type_of(payload) == self.aggregate:
-            while at + 2 < len(payload):
+            for _ in range(MAX_AGGREGATED):
+                if at + 2 >= len(payload):
+                    break
                 size = int.from_bytes(payload[at : at + 2])
                 if size:
                     yield Part(payload[at + 2 : at + 2 + size])

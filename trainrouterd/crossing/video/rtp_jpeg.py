@@ -59,6 +59,7 @@ class JpegJoiner:
             return None
         self._scan += data
         if len(self._scan) > 4 * MAX_FRAME_BYTES:
+            self._head = b""
             raise ValueError("its pictures are over 4 MiB")
         if not packet.marker:
             return None

@@ -12,6 +12,7 @@ from trainrouterd.errors import UserError
 CODECS = {"H264": H264, "H265": H265, "HEVC": H265, "JPEG": None, "MP2T": None}
 FIXED_TYPES = {"26": "JPEG", "33": "MP2T"}
 SETS = "sprop-parameter-sets", "sprop-vps", "sprop-sps", "sprop-pps"
+MAX_CHARACTERS, MAX_TYPES, MAX_SETS = 16_000, 32, 32
 
 
 class Described(NamedTuple):
@@ -29,6 +30,8 @@ def read(path: Path, port: int) -> dict[int, Described]:
 
 def parse(text: str, port: int) -> dict[int, Described]:
     """By payload type. The port chooses among several videos."""
+    if len(text) > MAX_CHARACTERS:
+        raise ValueError(f"it has over {MAX_CHARACTERS:,} characters; is this the camera's SDP?")
     sections = re.split(r"(?im)^[^\S\n]*m=", text)[1:]
     videos = [each for each in sections if each.lower().startswith("video")]
     if not videos:
@@ -40,6 +43,8 @@ def parse(text: str, port: int) -> dict[int, Described]:
     words = videos[0].partition("\n")[0].upper().split()
     if len(words) < 4 or not all(re.fullmatch("[0-9]{1,3}", word) for word in words[3:]):
         raise ValueError('its line m=video is not like "m=video 5004 RTP/AVP 96"')
+    if len(words[3:]) > MAX_TYPES:
+        raise ValueError(f"its line m=video has over {MAX_TYPES} types; keep the one that is sent")
     if "SAVP" in words[2]:
         raise ValueError("the video is encrypted; turn the camera's SRTP off")
     names = {kind: _name(videos[0], kind) for kind in words[3:]}
@@ -78,6 +83,8 @@ def _described(codec: Codec | None, fmtp: str) -> Described:
         for each in options.get(key, "").split(",")
         if each.strip()
     ]
+    if len(units) > MAX_SETS:
+        raise ValueError(f"its line a=fmtp has over {MAX_SETS} parameter sets")
     sets = sorted((u for u in units if codec.type_of(u) in codec.parameter_sets), key=codec.type_of)
     if units and set(map(codec.type_of, sets)) != set(codec.parameter_sets):
         raise ValueError("its line a=fmtp lacks a parameter set; has the line been cut or wrapped?")

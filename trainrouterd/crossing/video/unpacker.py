@@ -1,10 +1,11 @@
 """Takes video out of RTP, and tells from the packets what kind it is. No I/O."""
 
 from trainrouterd.crossing.video import rtp
+from trainrouterd.crossing.video.mpeg import TS_BYTES
 from trainrouterd.crossing.video.rtp_jpeg import JpegJoiner, begins_a_picture
 
 JPEG_TYPE, MPEGTS_TYPE = 26, 33
-TS_BYTES, TS_SYNC = 188, 0x47
+TS_SYNC = 0x47
 CODECS = {codec.name: codec for codec in (rtp.H264, rtp.H265)}
 
 
@@ -17,6 +18,8 @@ class Unpacker:
         self.source: int | None = None
         self.can_begin = False
         """Whether a decoder could begin with what `add` last gave."""
+        self.timestamp, self.ends_a_frame = 0, False
+        """Of the latest packet of video."""
         self.problem: str | None = None
         self._payload_type: int | None = None
         self._joiner = JpegJoiner()
@@ -42,6 +45,7 @@ class Unpacker:
                     " sdp_file, or set the camera to H.264, H.265 or MJPEG"
                 )
             return b""
+        self.timestamp, self.ends_a_frame = packet.timestamp, packet.marker
         if codec := CODECS.get(self.stream or ""):
             parts = codec.parts(packet.payload)
             return b"".join(rtp.START_CODE * part.begins + part.data for part in parts)

@@ -1,6 +1,8 @@
 """The trains that have reported to this router lately. No I/O, and no clock."""
 
-from collections.abc import Iterator, Sequence
+import secrets
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from ipaddress import IPv4Address
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ from trainrouterd.limits.ranks import Place
 
 SILENCE_S = 3.5
 MAX_TRAINS = 2000
+MAX_NOTES_PER_S = 100  # from each train
 
 
 class NearbyTrain(NamedTuple):
@@ -28,12 +31,26 @@ class NearbyTrain(NamedTuple):
 class Audience:
     def __init__(self) -> None:
         self._nearby_trains: dict[int, NearbyTrain] = {}
+        self._notes: Counter[int] = Counter()
+        self._second = 0
+        self.epoch = secrets.randbits(32)
+        """Tells this run's clock from that of another."""
+
+    def admit(self, origin: int, now: float) -> None:
+        """Call it before any work is done for a train's note."""
+        if int(now) != self._second:
+            self._second, self._notes = int(now), Counter()
+        self._notes[origin] += 1
+        if self._notes[origin] > MAX_NOTES_PER_S:
+            raise ValueError("the train sends too many notes")
 
     def hear(self, origin: int, presence: Presence, now: float) -> None:
         if origin != train_id(presence.formation):
             raise ValueError("a train reports only for itself")
         self._nearby_trains.pop(origin, None)
-        if (presence.at or presence.groups) and len(self._present(now)) < MAX_TRAINS:
+        if presence.at or presence.groups:
+            if len(self._present(now)) >= MAX_TRAINS:
+                raise ValueError("too many trains are reporting")
             self._nearby_trains[origin] = NearbyTrain(presence, now)
 
     def _present(self, now: float) -> dict[int, NearbyTrain]:
@@ -45,11 +62,20 @@ class Audience:
             del nearby_trains[first]
         return nearby_trains
 
+    def is_timed(self, train: int) -> bool:
+        return train in self._nearby_trains and self._nearby_trains[train].presence.timed
+
     def of(
-        self, windows: Sequence[Window], group: IPv4Address | None, now: float
+        self,
+        windows: Sequence[Window],
+        group: IPv4Address | None,
+        now: float,
+        among: Iterable[int] | None = None,
     ) -> Iterator[tuple[int, str]]:
         """The id and formation of each train that is inside a window, or in the group."""
-        for train, nearby in self._present(now).items():
+        present = self._present(now)
+        for train in present if among is None else filter(present.__contains__, among):
+            nearby = present[train]
             place = nearby.place(now)
             inside = place and any(window.holds(*place) for window in windows)
             if inside or group in nearby.presence.groups:

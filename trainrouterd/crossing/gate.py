@@ -3,6 +3,10 @@
 import math
 
 
+def exceeds(value: float | None, threshold: float | None) -> bool:
+    return value is not None and threshold is not None and value > threshold
+
+
 class Gate:
     """Open while a trigger is on, or while the value has been above the threshold long enough."""
 
@@ -18,11 +22,11 @@ class Gate:
 
     def take_value(self, value: float, now: float) -> None:
         self._settle(now)
-        exceeds = self._above is not None and value > self._above
-        if exceeds == self._exceeded:
+        is_over = exceeds(value, self._above)
+        if is_over == self._exceeded:
             self.deadline = math.inf
         else:
-            self.deadline = min(self.deadline, now + self._waits_s[exceeds])
+            self.deadline = min(self.deadline, now + self._waits_s[is_over])
 
     def is_open(self, now: float) -> bool:
         self._settle(now)

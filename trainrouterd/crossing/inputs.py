@@ -2,10 +2,11 @@
 
 import asyncio
 from collections.abc import Coroutine, Iterator
-from contextlib import ExitStack, aclosing
+from contextlib import ExitStack, aclosing, closing
 from functools import partial
 from ipaddress import IPv4Address
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 from trainrouterd.config import values
@@ -13,17 +14,19 @@ from trainrouterd.config.models import Config
 from trainrouterd.config.textfile import decode
 from trainrouterd.config.wayside import Format
 from trainrouterd.crossing import membership
+from trainrouterd.crossing.datagrams import Datagrams
 from trainrouterd.crossing.framing import JpegSplitter
 from trainrouterd.crossing.sender import Sender
 from trainrouterd.crossing.video import rtsp, sdp
 from trainrouterd.crossing.video.repeater import Repeater
 from trainrouterd.crossing.wire import MAX_FRAME_BYTES
 from trainrouterd.errors import SettingError, UserError
-from trainrouterd.system import streams, udp
+from trainrouterd.system import streams
 from trainrouterd.system.tasks import in_background
 
 LOOK_S = 0.02  # a GPIO's file gives no notice of a change
 RETRY_S = 1.0
+MAX_LINES, MAX_LINE_BYTES = 32, 256  # at once; the rest are refused
 WORDS = {"1": True, "on": True, "true": True, "0": False, "off": False, "false": False}
 
 
@@ -47,9 +50,10 @@ def connect(sender: Sender, config: Config, parts: ExitStack) -> None:
     feed, intake = sender.settings, _Intake(sender)
     if feed.udp:
         key, address = ("feeds", sender.name, "udp"), feed.udp.address
-        parts.enter_context(udp.receiving(*feed.udp, key, intake.take_datagram))
+        sensor, take = sender.sensor.address.network_address, partial(intake.take, feed.format)
+        sender.datagrams = parts.enter_context(closing(Datagrams(feed.udp, key, sensor, take)))
         if isinstance(address, IPv4Address) and address.is_multicast:
-            sensor, report = sender.sensor.address.network_address, partial(sender.report, "group")
+            report = partial(sender.report, "group")
             parts.enter_context(membership.joined(address, sensor, config, report))
         if feed.sdp_file:
             run(_follow_sdp(sender, feed.sdp_file, feed.udp.port, intake.repeater))
@@ -69,46 +73,50 @@ class _Intake:
         self._sender = sender
         self._splitter = JpegSplitter()
         self._pictureless_bytes = 0
+        self._begun_at = 0.0  # when the picture that the splitter holds began to come
         self.repeater = Repeater()
 
-    def take_datagram(self, data: bytes, address: str) -> None:
-        if address == str(self._sender.sensor.address.network_address):
-            self.take(self._sender.settings.format, data)
-        else:
-            self._sender.refused += 1
-
-    def take(self, kind: Format, data: bytes) -> None:
+    def take(self, kind: Format, data: bytes, taken_at: float) -> None:
         sender, frames = self._sender, [data]
         sender.set_format(kind)
         if kind == "number":
-            for line in data.splitlines():
-                _take_line(sender, line)
+            _take_lines(sender, data.splitlines(), taken_at)
             return
         if kind == "jpeg":
-            frames = self._pictures(data)
-        elif kind == "rtp":
+            self._take_pictures(data, taken_at)
+            return
+        if kind == "rtp":
             frames = self.repeater.add(data)
             sender.report("rtp", self.repeater.problem)
         for frame in frames:
-            sender.take_frame(frame)
+            sender.take_frame(frame, taken_at)
 
-    def _pictures(self, data: bytes) -> list[bytes]:
+    def _take_pictures(self, data: bytes, taken_at: float) -> None:
+        """A picture is as old as its first byte."""
         before = self._splitter.too_large
+        begun_at = self._begun_at if self._splitter.held_bytes else taken_at
         pictures = self._splitter.add(data)
+        for picture in pictures:
+            self._sender.take_frame(picture, begun_at)
+            begun_at = taken_at
+        self._begun_at = begun_at if self._splitter.held_bytes > len(data) else taken_at
         self._sender.refused += self._splitter.too_large - before
         self._pictureless_bytes = 0 if pictures else self._pictureless_bytes + len(data)
         problem = "what arrives is not JPEG files of up to 1 MiB"
         self._sender.report("jpeg", problem if self._pictureless_bytes > MAX_FRAME_BYTES else None)
-        return pictures
 
 
-def _take_line(sender: Sender, line: bytes) -> None:
-    try:
-        value = values.reading(decode(line))
-    except ValueError:
-        sender.refused += 1
-    else:
-        sender.take_value(value)
+def _take_lines(sender: Sender, lines: list[bytes], taken_at: float) -> None:
+    sender.refused += len(lines[:-MAX_LINES])
+    for line in lines[-MAX_LINES:]:
+        try:
+            if len(line) > MAX_LINE_BYTES:
+                raise ValueError("too long for a number")
+            value = values.reading(decode(line))
+        except ValueError:
+            sender.refused += 1
+        else:
+            sender.take_value(value, taken_at)
 
 
 def _report(sender: Sender, path: Path, problem: str | None) -> None:
@@ -132,7 +140,7 @@ async def _read_file(sender: Sender, path: Path) -> None:
         try:
             text = decode(await asyncio.to_thread(streams.read_value, path)).strip()
             if text or was_empty:
-                sender.take_value((values.reading(text) + feed.offset) * feed.scale)
+                sender.take_value((values.reading(text) + feed.offset) * feed.scale, monotonic())
                 _report(sender, path, None)
             was_empty = not text
         except OSError as error:
@@ -152,8 +160,7 @@ async def _read_serial(sender: Sender, path: Path) -> None:
                     _report(sender, path, None)
                     if not whole:  # we may have come in halfway through a number
                         chunk, whole = _after_first_line(chunk)
-                    for line in lines.add(chunk):
-                        _take_line(sender, line)
+                    _take_lines(sender, lines.add(chunk), monotonic())
             _report(sender, path, "it has gone")
         except OSError as error:
             _report(sender, path, streams.reason_of(error))

@@ -6,71 +6,91 @@ from functools import partial
 from time import monotonic
 from typing import Any
 
-from trainrouterd.config.wayside import Cab
+from pydantic import TypeAdapter
+
+from trainrouterd.config.models import Config
 from trainrouterd.crossing import wire
+from trainrouterd.crossing.lookout import Lookout, Standing
 from trainrouterd.crossing.player import Player
-from trainrouterd.crossing.reception import Reception, nearest_first
+from trainrouterd.crossing.reception import Reception
 from trainrouterd.crossing.video.decoding import Decoding
+from trainrouterd.crossing.wayside import Links
 from trainrouterd.fastpath.core import Policy
 from trainrouterd.fastpath.tables import Carriage, Treatment
 from trainrouterd.position.tracker import Position
 from trainrouterd.ritp.notes import Kind, Note, Notes
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.records import Records
 
-MAX_FEEDS = 32
 WATCHED = 2  # the nearest videos are decoded throughout, while somebody watches
 CHECKED = 3  # how many others may be decoded at once, each until it has given a picture
 WATCHING_S = 5.0
-FORGET_S = 60.0  # a feed that was cut off stays on the page for this long, as stale
 REVIEW_S = 0.1
+HURRY_S = 0.01
 ASK_S = 0.02
 REQUESTS = Carriage(Treatment(Policy.LEAST_LOSS, priority=1, lifetime_s=0.5))
 
 
 class OnBoard:
     def __init__(
-        self, settings: Cab, notes: Notes, position: Callable[[], Position | None]
+        self,
+        config: Config,
+        notes: Notes,
+        position: Callable[[], Position | None],
+        links: Callable[[], Links],
     ) -> None:
-        self._notes, self._position = notes, position
-        self._feeds: dict[int, Reception] = {}
+        self._config, self._notes, self._position, self._links = config, notes, position, links
+        self.lookout = Lookout()
+        self._store = Records(config.state_dir / "warnings.sqlite", TypeAdapter(list[Standing]))
+        self._stored = self._store.earlier("standing") or []
+        self.lookout.recall(self._stored)
         self._videos: list[Reception] = []
         self._decodings: dict[Reception, Decoding] = {}
         self._decoded: list[Reception] = []
-        self._watched_at = self._asked_at = -math.inf
+        self._watched_at = self._asked_at = self._hurried_at = -math.inf
         self._alarm = Alarm(self._review)
         self._player: Player | None = None
-        self.set(settings)
+        self.follow_settings()
+        self._review()
         notes.listen(Kind.FEED_NOTICE, self._take_notice)
         notes.listen(Kind.FEED_PIECE, self._take_piece)
 
-    def set(self, settings: Cab) -> None:
+    def follow_settings(self) -> None:
         if self._player:
             self._player.close()
-        self._settings = settings
+        self._settings = settings = self._config.cab
         self._player = Player(settings.player) if settings.player else None
 
     def close(self) -> None:
-        self._feeds.clear()
-        self._review()
         self._alarm.cancel()
+        self._store.close()
+        self.lookout.feeds.clear()
+        self._hurried_at = math.inf  # a notice may yet come, and must start nothing
+        for decoding in self._decodings.values():
+            decoding.rest()
         if self._player:
             self._player.close()
 
     def _take_notice(self, note: Note) -> None:
-        notice, known = wire.Notice.model_validate_json(note.body), self._feeds.get(note.source)
+        notice, now = wire.Notice.model_validate_json(note.body), monotonic()
         if note.from_train:
             raise ValueError("only the wayside has feeds")
-        if notice.ended:
-            self._feeds.pop(note.source, None)
-        elif known and known.notice.format == notice.format:
-            known.notice, known.noticed_at = notice, monotonic()
-        elif known or len(self._feeds) < MAX_FEEDS:
-            self._feeds[note.source] = Reception(notice, monotonic())
-        self._review()
+        known = self.lookout.feeds.get((note.origin, note.source))
+        self.lookout.take_notice(note.origin, note.source, notice, now)
+        if not known or not known.can_continue(notice):
+            self._review_at_once(now)
+
+    def _review_at_once(self, now: float) -> None:
+        """So that a new feed's first frames are played. A flood of notices must wait."""
+        if now > self._hurried_at + HURRY_S:
+            self._hurried_at = now
+            self._review()
 
     def _take_piece(self, note: Note) -> None:
-        feed = self._feeds.get(note.source)  # a train's note has no source
         now = monotonic()
+        if not note.source and not note.from_train:
+            self.lookout.take_timing(note.origin, wire.read_timing(note.body), now)
+        feed = self.lookout.feeds.get((note.origin, note.source))
         frames = feed.take(note.body, now) if feed else []
         if not feed or feed not in self._videos:
             return
@@ -90,14 +110,20 @@ class OnBoard:
             if is_picture == wants_pictures:
                 (self._player.show if is_picture else self._player.send)(frame)
 
-    def _in_order(self) -> list[Reception]:
-        position = self._position()
-        return sorted(self._feeds.values(), key=lambda f: nearest_first(f.distance_m(position)))
+    def _look(self, now: float) -> Position | None:
+        self.lookout.review(self._config.areas, position := self._position(), self._links(), now)
+        return position
 
     def _review(self) -> None:
-        now = monotonic()
-        self._feeds = {key: f for key, f in self._feeds.items() if now < f.noticed_at + FORGET_S}
-        videos = [feed for feed in self._in_order() if feed.notice.format != "number"]
+        self._look(now := monotonic())
+        if (standing := self.lookout.standing()) != self._stored:
+            self._store.put("standing", standing)
+            self._stored = standing
+        videos = [
+            feed
+            for feed in self.lookout.in_order()
+            if feed.notice.format != "number" and not feed.notice.ended
+        ]
         videos.sort(key=lambda feed: not feed.is_arriving(now))
         if videos[:1] != self._videos[:1]:
             for feed in self._videos[:1]:
@@ -106,8 +132,7 @@ class OnBoard:
                 feed.become_nearest(now)
         self._videos = videos
         self._choose_what_to_decode(now)
-        if self._feeds:
-            self._alarm.set(now + REVIEW_S)
+        self._alarm.set(now + REVIEW_S)
 
     def _choose_what_to_decode(self, now: float) -> None:
         before = self._decodings
@@ -126,15 +151,22 @@ class OnBoard:
             if decoding.is_due(now) and feed.is_arriving(now) and feed not in watched
         ]
         self._decoded = watched + due[:CHECKED]
+        for feed, decoding in self._decodings.items():
+            decoding.is_watched = feed in watched
         for feed in before.keys() - self._decoded:
             before[feed].rest()
 
     def describe(self) -> list[dict[str, Any]]:
-        position, now = self._position(), monotonic()
-        rows = {feed: feed.describe(position, now) for feed in self._in_order()}
-        rows |= {feed: each.qualify(rows[feed], now) for feed, each in self._decodings.items()}
+        position = self._look(now := monotonic())
+        rows = {feed: feed.describe(position, now) for feed in self.lookout.in_order()}
+        for feed in rows.keys() & self._decodings.keys():
+            rows[feed] = self._decodings[feed].qualify(rows[feed], now)
         return list(rows.values())
+
+    def describe_cab(self) -> dict[str, Any]:
+        feeds = self.describe()
+        return self.lookout.describe() | {"feeds": feeds}
 
     def watch(self, name: str) -> Reception | None:
         self._watched_at = monotonic()
-        return next((feed for feed in self._feeds.values() if feed.notice.name == name), None)
+        return next((feed for feed in self.lookout.feeds.values() if feed.name == name), None)

@@ -9,8 +9,13 @@ import math
 from itertools import islice
 from typing import Any
 
+from trainrouterd.config.railway import Direction
+from trainrouterd.crossing import wire
+from trainrouterd.crossing.clocks import Marks
 from trainrouterd.crossing.framing import is_picture
-from trainrouterd.crossing.wire import MAX_WANTED, READING, Assembler, Notice
+from trainrouterd.crossing.gate import exceeds
+from trainrouterd.crossing.wayside import Wayside
+from trainrouterd.crossing.wire import MAX_WANTED, READING, Assembler, Frame, Notice
 from trainrouterd.position.tracker import Position
 
 SILENT_S = 3.0
@@ -22,12 +27,20 @@ ASK_AGAIN_S = 0.25
 
 
 class Reception:
-    def __init__(self, notice: Notice, now: float) -> None:
-        self.notice, self.noticed_at = notice, now
-        self._begun_at = now
+    def __init__(
+        self, notice: Notice, now: float, wayside: Wayside | None = None, name: str | None = None
+    ) -> None:
+        self.notice, self.noticed_at, self.begun_at = notice, now, now
+        self.wayside, self.name, self.marks = wayside or Wayside(), name or notice.name, Marks()
         self.is_stream = notice.format in ("mpegts", "rtp")
-        self._assembler = Assembler(0)
-        self._fresh_at = self._lost_at = self._mending_until = -math.inf
+        is_large = notice.format == "jpeg"
+        self._assembler = Assembler(
+            0, wire.MAX_FRAME_BYTES if is_large else wire.MAX_DATAGRAM_BYTES
+        )
+        self._came_at = self._fresh_at = self._lost_at = self._mending_until = -math.inf
+        self.heading: Direction | None = None
+        self.was_warning = False
+        """It is recalled from before a restart, and has no value to judge by."""
         self._skipping = False
         self._asked_at: dict[int, float] = {}
         self.value: float | None = None
@@ -36,31 +49,42 @@ class Reception:
         self.frames = 0
         self.problem: str | None = None
 
-    def take(self, piece: bytes, now: float) -> list[bytes]:
+    def can_continue(self, notice: Notice) -> bool:
+        was = self.notice
+        is_same = (was.name, was.format) == (notice.name, notice.format)
+        return is_same and not (was.ended or self.was_warning)
+
+    def take(self, piece: bytes, now: float) -> list[Frame]:
         """The frames that this piece lets through."""
-        lost = self._assembler.lost
         self._assembler.patience_s = self._patience_s(now)
         frames = self._assembler.add(piece, now)
+        if self.is_stream and any(frame.follows_loss for frame in frames):
+            self._lost_at = now
         if frames and self._skipping:
+            frames[-1].follows_loss |= len(frames) > 1
             frames, self._skipping = frames[-1:], False
         for frame in frames:
-            age_s = 0.0
+            frame.taken_at = taken_at = self._taken_at(frame)
             if self.notice.format == "number":
                 value, age_s = READING.unpack(frame)
                 if not (math.isfinite(value) and age_s >= 0):
                     raise ValueError("not a reading")
-                self.value = value
+                self.value, taken_at = value, taken_at - age_s
             elif self.notice.format == "jpeg":
-                self.show(frame, now)
+                self.show(frame, taken_at)
                 self.problem = None if is_picture(frame) else "its JPEG files hold no picture"
-            elif self._assembler.lost > lost:
-                self._lost_at = now
-            self._fresh_at, self.frames = now - age_s, self.frames + 1
+            self._came_at, self.frames = now, self.frames + 1
+            self._fresh_at = taken_at if taken_at > -math.inf else self._fresh_at
         return frames
+
+    def _taken_at(self, frame: Frame) -> float:
+        if self.notice.timed:
+            return min(frame.came_at, self.marks.taken_at(frame.serial, self.wayside.clock))
+        return frame.came_at - self.wayside.round_trip_s
 
     def become_nearest(self, now: float) -> None:
         if self.is_stream:
-            self._skipping = not self.is_whole(now) or now > self._fresh_at + PATIENCE_S
+            self._skipping = not self.is_whole(now) or now > self._came_at + PATIENCE_S
             self._mending_until = now + MENDING_S if self.notice.resends else -math.inf
             self._asked_at = {}
 
@@ -85,38 +109,61 @@ class Reception:
     def is_whole(self, now: float) -> bool:
         return now >= self._lost_at + BROKEN_S
 
-    def show(self, picture: bytes, now: float) -> None:
-        self.picture, self.pictured_at = picture, now
+    def show(self, picture: bytes, taken_at: float) -> None:
+        self.picture, self.pictured_at = picture, taken_at
 
     def is_arriving(self, now: float) -> bool:
         """It has only just begun, or has not been silent for long."""
-        return now < max(self._begun_at, self._fresh_at) + SILENT_S
+        return now < max(self.begun_at, self._came_at) + SILENT_S
+
+    def is_cut_off(self, now: float) -> bool:
+        return self.notice.ended or now > self.noticed_at + SILENT_S
+
+    @property
+    def is_warning(self) -> bool:
+        notice = self.notice
+        if notice.ended and notice.warning is not None:
+            return notice.warning
+        is_over = self.was_warning or exceeds(self.value, notice.warn_above)
+        return bool(notice.warning) or notice.triggered or is_over
 
     def picture_age_s(self, now: float) -> float:
-        """A decoder may hand over a picture well after the last of its data came."""
-        return now - min(self.pictured_at, self._fresh_at)
+        return now - self.pictured_at
+
+    def follow(self, position: Position | None, now: float) -> None:
+        """Note which way the train runs while the feed is meant for it."""
+        if position and position.direction and not (self.heading and self.is_cut_off(now)):
+            self.heading = position.direction
+
+    def is_passed(self, position: Position) -> bool:
+        """A train that only rolls back has passed nothing."""
+        return (self._gap_m(position) or 0) * (self.heading or 0) < 0
 
     def distance_m(self, position: Position | None) -> float | None:
         """Along the track, and negative once the train has passed it."""
+        if not position or (gap_m := self._gap_m(position)) is None:
+            return None
+        return gap_m * position.direction if position.direction else abs(gap_m)
+
+    def _gap_m(self, position: Position) -> float | None:
         notice = self.notice
-        if not position or notice.post_m is None or notice.line not in (None, position.line.name):
+        if notice.post_m is None or notice.line not in (None, position.line.name):
             return None
         places_m = position.line.posts.distances_of(notice.post_m)
         gaps_m = [place_m - position.distance_m for place_m in places_m]
-        gap_m = min(gaps_m, key=abs, default=notice.post_m - position.post_m)
-        return gap_m * position.direction if position.direction else abs(gap_m)
+        return min(gaps_m, key=abs, default=notice.post_m - position.post_m)
 
     def describe(self, position: Position | None, now: float) -> dict[str, Any]:
         notice, age_s, distance_m = self.notice, now - self._fresh_at, self.distance_m(position)
         state = "live" if self.is_whole(now) and not self.problem else "broken"
-        threshold = notice.warn_above
-        exceeded = self.value is not None and threshold is not None and self.value > threshold
-        return notice.model_dump(exclude={"ended", "resends"}) | {
+        return notice.model_dump(exclude={"ended", "resends", "timed"}) | {
+            "name": self.name,
             "distance_m": None if distance_m is None else round(distance_m),
             "state": "stale" if age_s > notice.stale_after_s else state,
             "value": self.value,
             "age_s": round(age_s, 3) if age_s < math.inf else None,
-            "warning": exceeded or notice.triggered,
+            "warning": self.is_warning,
+            "held": self.is_warning and self.is_cut_off(now),
             "frames": self.frames,
             "frames_lost": self._assembler.lost,
             "problem": self.problem,

@@ -8,6 +8,7 @@ from time import monotonic
 from trainrouterd.config.addressing import tag_of
 from trainrouterd.config.models import Config
 from trainrouterd.config.wayside import Area
+from trainrouterd.crossing.lookout import Lookout
 from trainrouterd.crossing.wire import MAX_GROUPS, Presence, Whereabouts
 from trainrouterd.fastpath.core import Policy
 from trainrouterd.fastpath.tables import Carriage, Treatment
@@ -16,6 +17,7 @@ from trainrouterd.ritp.notes import Kind, Notes
 
 LOOK_S = 0.1
 REPORT_S = 1.0
+ASK_S = 3.0  # so seldom that another radio car, which has more to report, gets its turn
 REPORTS = Carriage(Treatment(Policy.LEAST_LOSS, priority=1, lifetime_s=REPORT_S))
 
 
@@ -48,19 +50,35 @@ async def keep_reporting(
     position: Callable[[], Position | None],
     linked: Callable[[], Collection[str]],
     notes: Notes,
+    lookout: Lookout,
 ) -> None:
-    """Every second, and at once when a link or anything but the post and speed changes."""
+    """Every second, and at once when a link or anything but the post and speed changes.
+
+    A router whose warning stands is asked about it, even when there is nothing to report.
+    """
+
+    def send(router: int, presence: Presence) -> None:
+        timing = {"timed": True, "echo": lookout.echo(router, monotonic())}
+        body = presence.model_copy(update=timing).model_dump_json().encode()
+        notes.send(router, Kind.PRESENCE, [body], REPORTS, exempt=True)
+
+    def gist_of(router: str, each: Presence) -> object:
+        echo = lookout.echo(tag_of(router), now)
+        way = each.at and (each.at.line, each.at.direction)
+        return each.groups, way, router in routers, echo and echo[0]
+
     said: dict[str, object] = {}
-    formation, due = config.party, -math.inf
+    nothing, due, asking_due = Presence(formation=config.party), -math.inf, -math.inf
     while True:
-        news = presences(formation, config.areas, position(), routers := linked())
-        gist: dict[str, object] = {
-            router: (each.groups, each.at and (each.at.line, each.at.direction), router in routers)
-            for router, each in news.items()
-        }
-        if gist != said or monotonic() >= due:
-            for router in said.keys() | news.keys():
-                body = news.get(router, Presence(formation=formation)).model_dump_json().encode()
-                notes.send(tag_of(router), Kind.PRESENCE, [body], REPORTS, exempt=True)
-            said, due = gist, monotonic() + REPORT_S - LOOK_S / 2
+        now, routers = monotonic(), linked()
+        news = presences(config.party, config.areas, position(), routers)
+        gist = {router: gist_of(router, each) for router, each in news.items()}
+        if gist != said or now >= due:
+            for name in said.keys() | news.keys():
+                send(tag_of(name), news.get(name, nothing))
+            said, due = gist, now + REPORT_S - LOOK_S / 2
+        if now >= asking_due:
+            for router in lookout.to_ask(now) - set(map(tag_of, news)):
+                send(router, nothing)
+            asking_due = now + ASK_S
         await asyncio.sleep(LOOK_S)

@@ -1,8 +1,9 @@
 """Sends one sensor's feed to the trains that should have it."""
 
 import logging
+import math
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from time import monotonic
 from typing import Any
 
@@ -10,7 +11,8 @@ from trainrouterd.config.models import Config
 from trainrouterd.config.wayside import NUMBER_STALE_S, PICTURE_STALE_S, Format, Sensor
 from trainrouterd.crossing import wire
 from trainrouterd.crossing.audience import Audience
-from trainrouterd.crossing.gate import Gate
+from trainrouterd.crossing.datagrams import Datagrams
+from trainrouterd.crossing.gate import Gate, exceeds
 from trainrouterd.crossing.history import History
 from trainrouterd.fastpath.core import Policy
 from trainrouterd.fastpath.tables import Carriage, Treatment
@@ -21,6 +23,7 @@ from trainrouterd.system.alarm import Alarm
 log = logging.getLogger(__name__)
 
 REPEAT_S = 0.5
+MARK_S = 0.08  # a frame may seem this much older than it is
 FAREWELLS = 3
 NOTICES = Carriage(Treatment(Policy.LEAST_LOSS, priority=1, lifetime_s=1))
 # Late is not live; and at a handover, spare copies of video would overfill the train's one radio.
@@ -54,7 +57,9 @@ class Sender:
         self._farewells: dict[int, int] = {}
         self._value: float | None = None
         self._heard_at: float | None = None
+        self._marked_at = -math.inf
         self._alarm = Alarm(self._repeat)
+        self.datagrams: Datagrams | None = None
         self.refused = 0
         self._problems: dict[str, str] = {}
 
@@ -79,30 +84,42 @@ class Sender:
             self._format = kind
             self._repeat()
 
-    def take_frame(self, frame: bytes) -> None:
-        self._heard_at = monotonic()
-        self.review()
-        self._send(frame)
+    def take_frame(self, frame: bytes, taken_at: float) -> None:
+        self._heard_at = taken_at
+        self.review(self._receivers.keys())
+        self._send(frame, taken_at)
 
-    def take_value(self, value: float) -> None:
-        self._value, self._heard_at = value, monotonic()
-        self._gate.take_value(value, self._heard_at)
-        self.review()
+    def take_value(self, value: float, taken_at: float) -> None:
+        self._value, self._heard_at = value, taken_at
+        self._gate.take_value(value, monotonic())
+        self.review(self._receivers.keys())
         self._send_value()
 
-    def review(self) -> None:
-        """Settle who gets the feed now, and tell those for whom that is news."""
-        now, before, listed = monotonic(), self._receivers, self._listed()
+    @property
+    def is_warning(self) -> bool:
+        is_over = exceeds(self._value, self.settings.warn_above)
+        return self._open and (is_over or bool(self._gate.triggers))
+
+    def review(self, trains: Collection[int] | None = None) -> None:
+        """Settle which of those trains, or of all, get the feed now, and tell them any news."""
+        now, listed, receivers = monotonic(), self._listed(), self._receivers
+        if listed and listed.address != self.sensor.address and self.datagrams:
+            self.datagrams.admit(listed.address.network_address)
         self.sensor = listed or self.sensor
         if self._open != (self._gate.is_open(now) and listed is not None):
-            self._open = not self._open
+            self._open, trains = not self._open, None
             log.info("feed %s is %s", self.name, "on" if self._open else "off")
-        inside = self._audience.of(self.settings.windows, self._group, now) if self._open else ()
-        self._receivers = dict(inside)
-        for train in self._receivers.keys() ^ before.keys():
+        windows = self.settings.windows
+        inside = dict(self._audience.of(windows, self._group, now, trains) if self._open else ())
+        before = set(receivers) if trains is None else {t for t in trains if t in receivers}
+        for train in inside.keys() ^ before:
+            if train in inside:
+                receivers[train], self._marked_at = inside[train], -math.inf
+            else:
+                del receivers[train]
             self._farewells[train] = FAREWELLS
             self._notify(train)
-        if self._receivers or self._farewells:
+        if self._open or self._farewells:
             self._alarm.set_once(now + REPEAT_S)
         elif self._gate.deadline > now:
             self._alarm.set(self._gate.deadline)
@@ -132,6 +149,8 @@ class Sender:
             triggered=bool(self._gate.triggers),
             ended=ended,
             resends=self._is_stream,
+            timed=self._audience.is_timed(train),
+            warning=self.is_warning,
         )
         body = notice.model_dump_json(exclude_defaults=True).encode()
         self._notes.send(train, Kind.FEED_NOTICE, [body], NOTICES, source=self.source, exempt=True)
@@ -146,26 +165,37 @@ class Sender:
 
     def _send_value(self) -> None:
         if self._value is not None and self._heard_at is not None:
-            self._send(wire.READING.pack(self._value, monotonic() - self._heard_at))
+            now = monotonic()
+            self._send(wire.READING.pack(self._value, now - self._heard_at), now)
 
-    def _send(self, frame: bytes) -> None:
+    def _send(self, frame: bytes, taken_at: float) -> None:
         if self._receivers and frame:
             self._serial += 1
             if self._is_stream:
                 self._history.add(self._serial, frame, monotonic())
+            if not self._marked_at <= taken_at < self._marked_at + MARK_S:
+                self._mark(taken_at)
             for train in self._receivers:
                 self._send_to(train, self._serial, frame, USUAL)
+
+    def _mark(self, taken_at: float) -> None:
+        self._marked_at, carriage = taken_at, self._carriage(USUAL)
+        mark = wire.Mark(self._audience.epoch, taken_at, self.source, self._serial & 0xFFFFFFFF)
+        for train in filter(self._audience.is_timed, self._receivers):
+            self._notes.send(train, Kind.FEED_PIECE, [mark.encode()], carriage, exempt=True)
 
     def send_again(self, train: int, serials: list[int]) -> None:
         for serial in serials if train in self._receivers else ():
             if frame := self._history.again(serial, train, monotonic()):
                 self._send_to(train, serial, frame, RESENT)
 
-    def _send_to(self, train: int, serial: int, frame: bytes, usual: Carriage) -> None:
+    def _carriage(self, usual: Carriage) -> Carriage:
         name = self.settings.traffic_class
-        carriage = classes.carriage(self._config.classes, name) if name else usual
+        return classes.carriage(self._config.classes, name) if name else usual
+
+    def _send_to(self, train: int, serial: int, frame: bytes, usual: Carriage) -> None:
         pieces = wire.pieces(serial, frame, self._notes.room_to(train))
-        self._notes.send(train, Kind.FEED_PIECE, pieces, carriage, source=self.source)
+        self._notes.send(train, Kind.FEED_PIECE, pieces, self._carriage(usual), source=self.source)
 
     def describe(self) -> dict[str, Any]:
         self.review()
@@ -177,6 +207,6 @@ class Sender:
             "value": self._value,
             "age_s": self._heard_at and round(monotonic() - self._heard_at, 2),
             "sent_to": sorted(self._receivers.values()),
-            "refused": self.refused,
+            "refused": self.refused + (self.datagrams.refused if self.datagrams else 0),
             "problem": "; ".join(self._problems.values()) or None,
         }

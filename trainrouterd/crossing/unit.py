@@ -9,8 +9,8 @@ from trainrouterd.config import values
 from trainrouterd.config.wording import suggestion
 from trainrouterd.crossing import inputs
 from trainrouterd.crossing.audience import Audience
-from trainrouterd.crossing.sender import Sender
-from trainrouterd.crossing.wire import Presence, read_request
+from trainrouterd.crossing.sender import NOTICES, Sender
+from trainrouterd.crossing.wire import Answer, Presence, read_request
 from trainrouterd.errors import UserError
 from trainrouterd.feature import Context
 from trainrouterd.limits.service import LimitService
@@ -59,12 +59,28 @@ class Unit:
                 self._parts[name] = parts.pop_all()
 
     def _hear(self, note: Note) -> None:
-        self._audience.hear(note.origin, Presence.model_validate_json(note.body), monotonic())
+        self._audience.admit(note.origin, now := monotonic())
+        self._audience.hear(note.origin, presence := Presence.model_validate_json(note.body), now)
         self._limits.wake()
         for sender in self._senders.values():
-            sender.review()
+            sender.review([note.origin])
+        if presence.timed:
+            answer = self._answer(presence, now).encode()
+            self._notes.send(note.origin, Kind.FEED_PIECE, [answer], NOTICES, exempt=True)
+
+    def _answer(self, presence: Presence, now: float) -> Answer:
+        at, echo, epoch = presence.at, presence.echo, self._audience.epoch
+        needs_direction = bool(at and not at.direction) and any(
+            at and window.direction and window.holds(at.line, window.direction, at.post_m)
+            for sender in self._senders.values()
+            for window in sender.settings.windows
+        )
+        warnings = tuple(each.source for each in self._senders.values() if each.is_warning)
+        lag_s = now - echo[1] if echo and echo[0] == epoch else None
+        return Answer(epoch, now, lag_s, needs_direction, warnings)
 
     def _send_again(self, note: Note) -> None:
+        self._audience.admit(note.origin, monotonic())
         source, serials = read_request(note.body)
         for sender in self._senders.values():
             if sender.source == source:
@@ -83,7 +99,7 @@ class Unit:
                 if self.sender(name).settings.format != "number":
                     raise UserError("that feed is of pictures, not numbers")
                 try:
-                    self.sender(name).take_value(values.reading(value))
+                    self.sender(name).take_value(values.reading(value), monotonic())
                 except ValueError as error:
                     raise UserError(f"value: {error}") from None
             case _:

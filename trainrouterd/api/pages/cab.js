@@ -7,6 +7,10 @@ const WORDS = {
     quiet: "Nothing is reported ahead",
     receiving: "Reports from the line",
     warning: "Warning",
+    "no contact": "No contact",
+    "position unknown": "Position unknown",
+    "direction unknown": "Position unknown: no direction yet",
+    held: "NOT WITHDRAWN\nNothing is arriving now",
     offline: "No answer from the router",
     refused: "Add #token=… to this page's address",
     live: "LIVE",
@@ -22,6 +26,10 @@ const WORDS = {
     quiet: "前方からの通報はありません",
     receiving: "沿線からの通報",
     warning: "警報",
+    "no contact": "沿線と通信できません",
+    "position unknown": "位置不明",
+    "direction unknown": "位置不明(進行方向が未確定)",
+    held: "警報は未解除\n現在は受信できません",
     offline: "ルータから応答がありません",
     refused: "アドレスに #token=… を付けてください",
     live: "ライブ",
@@ -53,26 +61,28 @@ class Tile {
   update(feed, askedAt) {
     this.feed = feed;
     this.root.classList.toggle("warning", feed.warning);
-    this.root.classList.toggle("broken", feed.state === "broken");
+    this.root.classList.toggle("broken", feed.state !== "live");
     write(this.part(".title"), feed.title ?? feed.name);
     write(this.part(".distance"), spellDistance(feed.distance_m));
-    write(this.part(".state"), feed.state === "broken" ? WORDS.broken : WORDS.live);
+    write(this.part(".state"), WORDS[feed.state]);
     const seen = feed.value !== null || !this.part("canvas").hidden;
-    const lack = seen ? WORDS.stale : WORDS.waiting;
+    const lack = feed.held ? WORDS.held : seen ? WORDS.stale : WORDS.waiting;
     write(this.part(".veil"), feed.problem ? `${WORDS.faulty}\n${feed.problem}` : lack);
     if (feed.format !== "number") {
       this.watching ??= this.watch();
     } else if (feed.value !== null) {
       write(this.part(".value"), `${+feed.value.toPrecision(6)} ${feed.unit ?? ""}`);
-      this.liftVeil(askedAt, feed.age_s);
+      this.liftVeil(askedAt, feed.age_s ?? Infinity);
     }
   }
 
   // The age was true at some moment after we asked, so counting from then errs toward stale.
   liftVeil(askedAt, age_s) {
-    const duration = 1000 * (this.feed.stale_after_s - age_s) - (performance.now() - askedAt);
+    const duration = 1000 * (this.feed.stale_after_s - age_s);
     this.lifted?.cancel();
-    if (duration > 0) this.lifted = this.part(".veil").animate({ opacity: [0, 0] }, { duration });
+    if (!(askedAt + duration > performance.now())) return;
+    this.lifted = this.part(".veil").animate({ opacity: [0, 1] }, { duration, easing: "step-end", fill: "forwards" });
+    this.lifted.startTime = Math.min(askedAt, document.timeline.currentTime);
   }
 
   async watch() {
@@ -118,14 +128,20 @@ function showFeeds(feeds, askedAt) {
   for (const name of silenced) {
     if (!warnings.some((feed) => feed.name === name)) silenced.delete(name);
   }
-  if (!warnings.length) return showMessage("", feeds.length ? WORDS.receiving : WORDS.quiet);
-  const names = warnings.map((feed) => feed.title ?? feed.name);
-  showMessage("warning", `${WORDS.warning}: ${names.join(", ")}`);
 }
 
+function showCab({ state, silent, feeds }, askedAt) {
+  showFeeds(feeds, askedAt);
+  if (state !== "in contact") showMessage("unsure", WORDS[state] + (silent.length ? ` (${silent.join(", ")})` : ""));
+  else showMessage("", warnings.length ? "" : feeds.length ? WORDS.receiving : WORDS.quiet);
+}
+
+// A standing warning is named first, whatever else has gone wrong.
 function showMessage(kind, text) {
-  document.body.className = kind;
-  write(document.getElementById("message"), text);
+  const names = warnings.map((feed) => feed.title ?? feed.name);
+  const warning = names.length ? `${WORDS.warning}: ${names.join(", ")}` : "";
+  document.body.className = warning && kind !== "offline" ? "warning" : kind;
+  write(document.getElementById("message"), [warning, text].filter(Boolean).join(" — "));
   button.hidden = sound.state === "running" && !isSounding();
   write(button, sound.state === "running" ? WORDS.silence : WORDS.enable);
 }
@@ -149,7 +165,7 @@ setInterval(beep, BEEP_MS);
 for (;;) {
   const askedAt = performance.now();
   try {
-    showFeeds(await (await ask("v1/feeds")).json(), askedAt);
+    showCab(await (await ask("v1/cab")).json(), askedAt);
   } catch (error) {
     showMessage("offline", error.status === 401 ? WORDS.refused : WORDS.offline);
   }

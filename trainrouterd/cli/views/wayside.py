@@ -49,7 +49,11 @@ def show_feeds(feeds: list[Row]) -> View:
         if "sent_to" in feed:
             return [*common, *(", ".join(feed[key]) or None for key in ("triggers", "sent_to"))]
         distance = None if feed["distance_m"] is None else f"{feed['distance_m']} m"
-        return [*common, distance, "yes" if feed["warning"] else "no"]
+        return [
+            *common,
+            distance,
+            "held" if feed.get("held") else "yes" if feed["warning"] else "no",
+        ]
 
     if not feeds:
         yield "No feed is arriving."
@@ -57,6 +61,13 @@ def show_feeds(feeds: list[Row]) -> View:
     last = ["Triggers", "Sent to"] if "sent_to" in feeds[0] else ["Distance", "Warning"]
     yield table(["Feed", "Format", "State", "Value", "Age", *last], map(cells, feeds))
     yield from (f"{feed['name']}: {feed['problem']}" for feed in feeds if feed["problem"])
+
+
+def show_cab(cab: Row) -> View:
+    routers = ", ".join(cab["silent"] or cab["routers"])
+    has_routers = routers and cab["state"] in ("in contact", "no contact")
+    yield cab["state"].capitalize() + (f" with {routers}." if has_routers else ".")
+    yield from show_feeds(cab["feeds"])
 
 
 def show_nearby(trains: list[Row]) -> View:

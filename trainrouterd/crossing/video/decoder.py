@@ -1,10 +1,11 @@
 """Turns a video stream into JPEG pictures, in an ffmpeg of its own."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from time import monotonic
 
-from trainrouterd.crossing.framing import JpegSplitter
+from trainrouterd.crossing.video import mpeg, smjpeg
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.child_process import Piped
 
@@ -13,38 +14,48 @@ from trainrouterd.system.child_process import Piped
 MAX_LAG_S = 2.0
 MAX_STARTING_LAG_S = 10.0
 MAX_WAITING_BYTES = 1 << 24
-MAX_PICTURE_BYTES = 1 << 24
+PAST_S = 600.0  # the timestamps count from this long before the start; anything older gets 0
 WRITE_S = 0.005
 # Making a JPEG costs more than decoding, and the page asks for one only every 60 ms.
 THINNED = "select='if(gte(abs(time(0)-ld(0)),0.06),st(0,time(0)))'"
-BEFORE = "-nostdin -loglevel quiet -threads 1 -flags low_delay -probesize 2M -analyzeduration 1"
-AFTER = (
-    f"-map 0:v:0 -fps_mode passthrough -filter_threads 1 -vf {THINNED},setpts=N/TB -threads 1"
-    " -pix_fmt yuvj420p -huffman default -q:v 5 -flush_packets 1 -f mjpeg pipe:1"
+NEWER = "select='isnan(prev_selected_t)+gt(t,prev_selected_t+0.002)'"  # as the encoder demands
+BEFORE = (
+    "-nostdin -loglevel quiet -threads 1 -flags low_delay -probesize 2M -analyzeduration 1"
+    " -copyts -correct_ts_overflow 0"
 )
+AFTER = (
+    f"-map 0:v:0 -fps_mode passthrough -filter_threads 1 -vf {THINNED},{NEWER} -threads 1"
+    " -enc_time_base 1:1000 -pix_fmt yuvj420p -huffman default -q:v 5 -flush_packets 1"
+    " -map_metadata -1 -f smjpeg pipe:1"
+)
+UNHELD = "-max_packet_size 184"  # else the demuxer holds one frame back, and the parser another
 
 
 class Decoder:
-    """`show` gets each picture, and when the data that the decoder has reached came."""
+    """`show` gets each picture, and the time that its data was given with."""
 
     def __init__(
         self, command: list[str], stream: str, show: Callable[[bytes, float], None]
     ) -> None:
-        self._show = show
-        self._splitter = JpegSplitter(MAX_PICTURE_BYTES)
+        self._show, self._is_bare = show, stream != "mpegts"
+        self._pictures = smjpeg.Pictures()
+        self._origin, self._newest_at = monotonic() - PAST_S, -math.inf
         self._waiting: deque[tuple[float, bytes]] = deque()
         self._waiting_bytes = 0
         self._alarm = Alarm(self._write)
         self.has_shown = False
         self.failure: str | None = None
-        words = [*command, *BEFORE.split(), "-f", stream, "-i", "pipe:0", *AFTER.split()]
+        source = f"-c:v {stream} -f mpeg" if self._is_bare else f"{UNHELD} -f mpegts"
+        words = [*command, *f"{BEFORE} {source} -i pipe:0 {AFTER}".split()]
         self._ffmpeg = Piped(words, self._take, lambda _: None)
 
     def close(self) -> None:
         self._alarm.cancel()
         self._ffmpeg.close()
 
-    def add(self, data: bytes) -> None:
+    def add(self, run: mpeg.Run, taken_at: float) -> None:
+        stamp_s, self._newest_at = max(0, taken_at - self._origin), max(self._newest_at, taken_at)
+        data = mpeg.packed(run.data, stamp_s) if self._is_bare else run.stamped(stamp_s)
         self._waiting.append((monotonic(), data))
         self._waiting_bytes += len(data)
         if len(self._waiting) == 1:
@@ -66,6 +77,10 @@ class Decoder:
     def _take(self, data: bytes) -> None:
         if not data:
             self.failure = self.failure or "the decoder cannot read this stream"
-        for picture in self._splitter.add(data):
+        try:
+            pictures = self._pictures.add(data)
+        except ValueError as error:
+            self.failure, pictures = str(error), []
+        for stamp_s, picture in pictures:
             self.has_shown = True
-            self._show(picture, self._waiting[0][0] if self._waiting else monotonic())
+            self._show(picture, min(self._origin + stamp_s, self._newest_at))

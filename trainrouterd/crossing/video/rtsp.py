@@ -14,7 +14,9 @@ from urllib.parse import quote
 
 from trainrouterd.config.textfile import UNREADABLE, read_text
 from trainrouterd.config.wayside import Format
-from trainrouterd.crossing.video.unpacker import TS_BYTES
+from trainrouterd.crossing.clocks import Backlog
+from trainrouterd.crossing.video import smjpeg
+from trainrouterd.crossing.video.mpeg import TS_BYTES
 from trainrouterd.errors import UserError
 from trainrouterd.system.child_process import Piped
 from trainrouterd.system.streams import Lines, reason_of
@@ -26,6 +28,8 @@ RETRY_S = 1.0
 REFUSED_RETRY_S = 60.0  # cameras lock an account after a few wrong passwords
 START_S = 20.0
 SILENCE_S = 5.0
+MAX_MESSAGES = 200  # of ffmpeg's, that are searched for a cause
+MAX_EARLY_BYTES = 1 << 22  # of video, before ffmpeg has named its codec
 
 INPUT = (
     "ffmpeg -nostdin -hide_banner -nostats -loglevel info"
@@ -36,7 +40,7 @@ INPUT = (
 STAMPED = "setts=pts='if(eq(PTS,NOPTS),max(DTS,0),PTS)':dts='if(eq(DTS,NOPTS),max(PTS,0),DTS)'"
 OUTPUTS: dict[Format, str] = {
     "mpegts": f"-bsf:v dump_extra,{STAMPED} -muxdelay 0 -f mpegts pipe:1",
-    "jpeg": "-f mjpeg pipe:1",
+    "jpeg": f"-bsf:v {STAMPED} -map_metadata -1 -f smjpeg pipe:1",
 }
 OPTIONS = {
     "rtsp_flags": "prefer_tcp",
@@ -85,13 +89,13 @@ def read_credentials(path: Path) -> str:
 
 
 class Camera:
-    """`take` gets MPEG-TS as datagrams, or a stream of JPEG files."""
+    """`take` gets MPEG-TS as datagrams, or JPEG files, and when the camera sent them."""
 
     def __init__(
         self,
         url: str,
         credentials_file: Path | None,
-        take: Callable[[Format, bytes], None],
+        take: Callable[[Format, bytes, float], None],
         report: Callable[[str | None], None],
     ) -> None:
         self._url, self._credentials_file = url, credentials_file
@@ -145,11 +149,13 @@ class _Session:
     def __init__(
         self,
         kind: Format,
-        take: Callable[[Format, bytes], None],
+        take: Callable[[Format, bytes, float], None],
         report: Callable[[str | None], None],
     ) -> None:
         self._format, self._take, self._report = kind, take, report
         self._lines, self._rest = Lines(), b""
+        self._pictures, self._backlog = smjpeg.Pictures(), Backlog(smjpeg.WRAP_S)
+        self._messages = 0
         self._cause: str | None = None
         self._has_sent = False
         self.codec = ""
@@ -160,16 +166,19 @@ class _Session:
         return not self.codec or FORMATS.get(self.codec) == self._format
 
     def hear(self, data: bytes) -> None:
+        if self._has_sent:
+            return
         for line in (each.decode(errors="replace") for each in self._lines.add(data)):
+            self._messages += 1
             if stream := re.match(r"\s+Stream #0:\d+\S*: Video: (\w{1,20})", line):
                 self.codec = self.codec or stream[1]
-            elif not self._cause:
+            elif not self._cause and self._messages < MAX_MESSAGES:
                 self._cause = next((c for sign, c in CAUSES.items() if re.search(sign, line)), None)
                 if not self._cause and (status := re.search(r"method \w+ failed: (\d{3})", line)):
                     self._cause = f"the camera answers with RTSP status {status[1]}"
 
     def take(self, data: bytes) -> None:
-        self._rest += data
+        self._rest = self._rest[:MAX_EARLY_BYTES] + data
         if not (data and self.codec and self.is_wanted):
             return
         self.deadline = monotonic() + SILENCE_S
@@ -177,10 +186,16 @@ class _Session:
             self._has_sent = True
             self._report(None)
         whole = len(self._rest) - len(self._rest) % TS_BYTES * (self._format == "mpegts")
-        data, self._rest = self._rest[:whole], self._rest[whole:]
-        size = DATAGRAM if self._format == "mpegts" else whole
-        for start in range(0, whole, size):
-            self._take(self._format, data[start : start + size])
+        data, self._rest, now = self._rest[:whole], self._rest[whole:], monotonic()
+        if self._format == "mpegts":  # it has the camera's timestamps, which trains read
+            for start in range(0, whole, DATAGRAM):
+                self._take(self._format, data[start : start + DATAGRAM], now)
+            return
+        try:
+            for stamp_s, picture in self._pictures.add(data)[-1:]:
+                self._take(self._format, picture, now - self._backlog.waited_s(stamp_s, now))
+        except ValueError:
+            self.deadline = now
 
     def cause(self) -> str:
         if self._has_sent:

@@ -32,6 +32,7 @@ TOPICS = (
     "limits",
     "sensors",
     "feeds",
+    "cab",
     "nearby",
     "drops",
     "messages",

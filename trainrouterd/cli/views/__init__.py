@@ -28,6 +28,7 @@ _VIEWS: dict[str, Callable[[Any], View]] = {
     "limits": wayside.show_limits,
     "sensors": wayside.show_sensors,
     "feeds": wayside.show_feeds,
+    "cab": wayside.show_cab,
     "nearby": wayside.show_nearby,
     "messages": messages.show_counts,
     "outbox": messages.show_outbox,

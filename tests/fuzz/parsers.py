@@ -26,8 +26,9 @@ from trainrouterd.config.addressing import tag_of
 from trainrouterd.config.models import Tracking
 from trainrouterd.config.sensornet import Air, Rounds
 from trainrouterd.crossing import framing, wire
+from trainrouterd.crossing.lookout import Lookout
 from trainrouterd.crossing.reception import Reception
-from trainrouterd.crossing.video import rtsp, sdp
+from trainrouterd.crossing.video import mpeg, rtsp, sdp, smjpeg
 from trainrouterd.crossing.video.repeater import Repeater
 from trainrouterd.crossing.video.unpacker import Unpacker
 from trainrouterd.errors import UserError
@@ -137,6 +138,36 @@ def feed_pieces(spaces):
     feeds = [Reception(wire.Notice(name="x", format=kind, stale_after_s=1), 0) for kind in kinds]
     seeds = [p for n in range(9) for p in wire.pieces(n, wire.READING.pack(1, 0) * (1 + n % 3), 24)]
     return Target(seeds, lambda data: feeds[sum(data) % 3].take(data, now()), CUT_SHORT)
+
+
+def feed_timings(spaces):
+    lookout, now = Lookout(), _ticks(0.01)
+    notice = wire.Notice(name="x", format="jpeg", stale_after_s=1, timed=True, warning=True)
+
+    def feed(data):
+        lookout.take_notice(1, 2, notice, now())
+        lookout.take_timing(1, wire.read_timing(data), now())
+        lookout.feeds[1, 2].take(*wire.pieces(int(100 * now()), b"x", 99), now())
+        json.dumps(lookout.feeds[1, 2].describe(None, now()), allow_nan=False)
+
+    seeds = [wire.Answer(1, 5, 0.1, True, (2, 3)).encode(), wire.Mark(1, 5, 2, 0).encode()]
+    return Target(seeds, feed, CUT_SHORT)
+
+
+def presences(spaces):
+    presence = wire.Presence(formation="a", timed=True, echo=(1, 2.5)).model_dump_json()
+    return Target([presence.encode()], wire.Presence.model_validate_json, (ValueError,))
+
+
+def transport_streams(spaces):
+    stream, video = mpeg.TransportStream(), mpeg.packed(bytes(170), 1)
+    seeds = [b"\x47\x41\0\x10" + video, (b"\x47\x41\0\x30\1\x40" + video)[:188] * 2]
+    return Target(seeds, lambda data: [run.stamped(2) for run in stream.add(data)])
+
+
+def decoded_pictures(spaces):
+    seed = b"\0\nSMJPEGHEND" + b"vidD\0\0\0\1\0\0\0\2ab" * 2
+    return Target([seed], lambda data: smjpeg.Pictures().add(data), (ValueError,))
 
 
 def rtp(spaces):
@@ -419,7 +450,11 @@ TARGETS = {
     takeovers: 5,
     link_control: 35,
     receipts: 30,
-    feed_pieces: 40,
+    feed_pieces: 25,
+    feed_timings: 6,
+    presences: 1,
+    transport_streams: 6,
+    decoded_pictures: 2,
     rtp: 30,
     frame_requests: 1,
     camera_sdps: 3,

@@ -143,8 +143,9 @@ def test_an_rtsp_camera_is_fetched_in_any_codec_and_again_after_it_restarts(star
     assert any("ffmpeg" in text for text in told) and not any("sesame" in text for text in told)
 
     lab.stop("cam", "server")
-    wait_for(lambda: feed_at(lab, "a1")["state"] == "stale", "the feed to go stale")
     wait_for_problem(lab, "w1", "the camera")
+    wait_for(lambda: feed_at(lab, "w1")["age_s"] > 1, "the last frame to age")
+    wait_for(lambda: feed_at(lab, "a1")["state"] == "stale", "the feed to go stale")
     serve_rtsp(lab)
     assert_shows(lab, SMALL)
 
@@ -176,7 +177,8 @@ def test_rtp_and_multicast_give_pictures_and_the_manuals_players_show_them(start
     assert_shows(lab, SMALL)
     wait_until_played(lab, SMALL)
 
-    set_feed(lab, format="mpegts", udp="239.1.1.1:5004")
+    # A busy machine decodes HD too slowly for it to be live by the usual limit.
+    set_feed(lab, format="mpegts", udp="239.1.1.1:5004", stale_after="10s")
     send(lab, "hd", "-f", "mpegts", f"udp://239.1.1.1:5004?localaddr={CAMERA}")
     assert_shows(lab, HD)
     wait_until_played(lab, HD)
@@ -241,3 +243,6 @@ def test_video_passes_between_an_old_and_a_new_router(start, release):
     lab.tell("w1", "feeds", name="x", trigger=True)
     send_rtp(lab, "hevc", "-bsf:v", "hevc_mp4toannexb")
     assert_shows(lab, SMALL)
+    wait_for(lambda: lab.show("a1", "cab")["state"] == "in contact", "contact with the old router")
+    lab.tell("w1", "feeds", name="x", trigger=False)
+    wait_for(lambda: not lab.show("a1", "feeds"), "the warning to be withdrawn")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 from functools import partial
 
@@ -91,6 +92,15 @@ def test_a_value_is_sent_once_it_has_held_and_the_cab_sounds_a_warning(start):
         wait_for(lambda: on_board(lab).get("x1", {}).get("value") == 12.5, "the value")
         assert lab.show("w1", "feeds")[0]["refused"] == 2
         assert not on_board(lab)["x1"]["warning"]
+
+        os.kill(lab.pid("w1", "w1"), signal.SIGSTOP)
+        for _ in range(10_000):  # more than the socket's buffer holds
+            stranger.sendto(bytes(1400), UNIT)
+        sensor.sendto(b"13\n" * 400 + b"14", UNIT)
+        os.kill(lab.pid("w1", "w1"), signal.SIGCONT)
+        wait_for(lambda: on_board(lab).get("x1", {}).get("value") == 14, "the sensor to be heard")
+        assert lab.show("w1", "feeds")[0]["refused"] > 400
+        sensor.sendto(b"12.5", UNIT)
 
         def look(page):
             page.run("void (OscillatorNode.prototype.start = () => (window.sounded = true))")

@@ -1,11 +1,13 @@
 """The on-board address plan, and the numbers that stand for names on the wire."""
 
 import hashlib
+from collections.abc import Iterable
 from ipaddress import IPv4Address, IPv4Network, summarize_address_range
 from typing import NamedTuple
 
 MAX_RELATIVE = 63
 ROUTER_HOST = 1
+CAR_PREFIX = 24
 MAX_NAME_BYTES = 64
 
 
@@ -28,6 +30,29 @@ class Plan(NamedTuple):
 
     def overlaps(self, network: IPv4Network) -> bool:
         return any(network.overlaps(own) for own in self.networks())
+
+
+def last_car(prefix: int) -> int:
+    """The highest car number that a block of this size holds."""
+    return (1 << max(0, CAR_PREFIX - prefix)) - 1
+
+
+def prefix_for(car: int) -> int:
+    """Of the smallest block that holds this car."""
+    return CAR_PREFIX - car.bit_length()
+
+
+def cars_outside(cars: Iterable[int], block: IPv4Network | None) -> list[int]:
+    """Those that have no general addresses."""
+    return sorted(car for car in cars if block and car > last_car(block.prefixlen))
+
+
+def spell_cars(cars: Iterable[int]) -> str:
+    """Such as "car 2", or "cars 2, 3 and 5"."""
+    *first, last = [*map(str, sorted(cars))] or [""]
+    if first:
+        return f"cars {', '.join(first)} and {last}"
+    return f"car {last}" if last else "no car"
 
 
 def tag_of(name: str) -> int:

@@ -1,12 +1,15 @@
 """One inter-car cable: its interface, its socket, and how it stands."""
 
 import logging
+import math
 from functools import partial
 from typing import Any
 
 from trainrouterd.errors import SettingError
 from trainrouterd.fastpath.core import CablePort, Pipeline
+from trainrouterd.formation import warnings
 from trainrouterd.formation.discovery import HOLD_S, Discovery
+from trainrouterd.formation.health import STATES, Trouble
 from trainrouterd.formation.hello import Side
 from trainrouterd.formation.tables import port_on
 from trainrouterd.system import interfaces
@@ -15,13 +18,6 @@ from trainrouterd.system.udp import Options, PortSocket
 log = logging.getLogger(__name__)
 
 SETTLING_S = 1.0  # two cables never come up at the same moment
-TROUBLES = {
-    "missing": "has no interface",
-    "no carrier": "has no carrier",
-    "silent": "brings nothing from the neighbour",
-    "one way": "takes nothing to the neighbour",
-    "other neighbour": "leads to another port than its twin does",
-}
 
 
 class _SocketUser:
@@ -55,8 +51,8 @@ class Cable:
         self.port = port_on(pipeline, side).cables[index]
         self.socket = PortSocket(_SocketUser(self.port), options, partial(pipeline.poll, self.port))
         self.interface: interfaces.Interface | None = None
-        self._warned: str | None = None
-        self._sound_at = 0.0
+        self.lasting_trouble: Trouble | None = None
+        self._troubled_at = math.inf
         # Duplicate address detection would hold up a new coupling for a second or two.
         check = interfaces.setting("ipv6", name, "accept_dad")
         self._no_address_check = interfaces.Override(check, "0", "coupling may be slow")
@@ -103,25 +99,23 @@ class Cable:
             return "silent"
         return "up" if self.port.hears_us else "one way"
 
-    def warning(self, discovery: Discovery, now: float) -> str | None:
+    def trouble(self, discovery: Discovery, now: float) -> Trouble | None:
         """For one of two cables. At the end of the train, neither has anything to do."""
-        trouble = TROUBLES.get(self.state(discovery, now))
-        if not trouble or self.side not in discovery.neighbours:
+        state = self.state(discovery, now)
+        if state not in STATES or self.side not in discovery.neighbours:
             return None
-        return (
-            f"The cable {self.name} on the {self.side} side {trouble}. The other one has no spare."
-            " Check this one, and its plugs at both ends."
-        )
+        return Trouble(self.side, self.name, state)
 
-    def log_warning(self, discovery: Discovery, now: float) -> None:
-        warning = self.warning(discovery, now)
-        if not warning:
-            if self._warned and self.side in discovery.neighbours:
+    def follow_trouble(self, discovery: Discovery, now: float) -> None:
+        if not (trouble := self.trouble(discovery, now)):
+            if self.lasting_trouble and self.side in discovery.neighbours:
                 log.info("the cable %s works again", self.name)
-            self._warned, self._sound_at = None, now
-        elif warning != self._warned and now > self._sound_at + SETTLING_S:
-            log.warning("%s", warning)
-            self._warned = warning
+            self.lasting_trouble, self._troubled_at = None, math.inf
+            return
+        self._troubled_at = min(self._troubled_at, now)
+        if trouble != self.lasting_trouble and now > self._troubled_at + SETTLING_S:
+            log.warning("%s", warnings.cable(trouble))
+            self.lasting_trouble = trouble
 
     def describe(self, discovery: Discovery, now: float) -> dict[str, Any]:
         state = self.state(discovery, now)

@@ -58,6 +58,10 @@ class Discovery:
         return min([*self._due.values(), *expiries], default=math.inf)
 
     @property
+    def router(self) -> int:
+        return self._own.router
+
+    @property
     def is_stray(self) -> bool:
         return self._own.is_stray
 
@@ -97,15 +101,19 @@ class Discovery:
         self.number = max(self.number, number, key=lambda each: each.rank)
         self._update()
 
-    def radios(self) -> dict[int, Radio]:
-        """The cars of our formation that have one."""
+    def own_cars(self) -> tuple[Car, ...]:
+        """Those of our formation, from its low end."""
         [ours] = (each.cars for each in self.survey.formations if not each.relative)
         place = ours.index(self._own.number)
         low, high = (
             self._at_home(Side.LOW)[:place],
             self._at_home(Side.HIGH)[: len(ours) - place - 1],
         )
-        return {car.number: car.radio for car in (*low, self._own, *high) if car.radio}
+        return *reversed(low), self._own, *high
+
+    def radios(self) -> dict[int, Radio]:
+        """The cars of our formation that have one."""
+        return {car.number: car.radio for car in self.own_cars() if car.radio}
 
     def radio_car(self) -> int:
         """The one that carries our traffic to the ground, or 0."""

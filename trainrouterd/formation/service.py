@@ -1,10 +1,10 @@
 """Joins discovery to the inter-car ports, the fast path and the clock."""
 
 import logging
-import secrets
 from collections.abc import Callable
 from functools import partial
 from ipaddress import IPv6Address
+from pathlib import Path
 from time import monotonic
 from typing import Any
 
@@ -14,12 +14,13 @@ from trainrouterd.errors import SettingError
 from trainrouterd.fastpath.core import HELLO_DSCP, Drop, Pipeline
 from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.feature import Context, Ports
-from trainrouterd.formation import keepalives
+from trainrouterd.formation import health, keepalives
 from trainrouterd.formation.cable import Cable
 from trainrouterd.formation.discovery import Discovery
 from trainrouterd.formation.hello import Radio, Side, TrainNumber
 from trainrouterd.formation.survey import Survey
 from trainrouterd.formation.tables import install, port_on
+from trainrouterd.formation.watch import Watch
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.device import QUEUE_PACKETS
 from trainrouterd.system.readers import Reader
@@ -36,12 +37,13 @@ class FormationService:
         self,
         settings: models.Formation,
         offloads: models.Offloads,
+        folder: Path,
         pipeline: Pipeline,
         on_change: Callable[[], None],
     ) -> None:
         self._settings = settings
         self._pipeline = pipeline
-        router = secrets.randbelow(0xFFFFFFFF) + 1
+        router = health.new_router_id(settings.name, settings.car)
         self.discovery = Discovery(router, settings.name, settings.car, settings.plan)
         self._installed = self.discovery.survey
         self._published = self.discovery.counter
@@ -62,6 +64,11 @@ class FormationService:
             cable.port.on_control = partial(self._receive, cable)
             cable.port.news.handler = lambda *_: self._heed_silence()
         install(pipeline, settings, self.discovery)
+        self.watch = Watch(settings, folder, self.discovery, self._twins(), pipeline)
+        self.listeners.append(self.watch.review)
+        self.on_note: Callable[[int, bytes], None] = self.watch.receive
+        """Takes those notes from other cars that are not about their health."""
+        pipeline.car_notes.handler = self._receive_note
 
     def follow_interface(self) -> None:
         faults = []
@@ -81,6 +88,7 @@ class FormationService:
     def close(self) -> None:
         self._alarm.cancel()
         self._pacing.close()
+        self.watch.close()
         for cable in self.cables:
             cable.close()
 
@@ -101,6 +109,9 @@ class FormationService:
         if news:
             self._apply()
 
+    def _receive_note(self, car: int, note: bytes) -> None:
+        (self.watch.receive if note.startswith(health.PREFIX) else self.on_note)(car, note)
+
     def _heed_silence(self) -> None:
         for side in self._sides:
             if port_on(self._pipeline, side).has_fallen_silent:
@@ -120,7 +131,7 @@ class FormationService:
         else:
             self._send_hellos()
         for cable in self._twins():
-            cable.log_warning(self.discovery, now)
+            cable.follow_trouble(self.discovery, now)
 
     def _twins(self) -> list[Cable]:
         return [cable for cable in self.cables if len(self._sides[cable.side]) > 1]
@@ -174,12 +185,11 @@ class FormationService:
 
     def describe(self) -> dict[str, Any]:
         ports = [self._describe_port(side, cables) for side, cables in self._sides.items()]
-        return self.directory() | {"ports": ports, "warnings": self.warnings()}
+        return self.directory() | {"ports": ports} | self.watch.describe()
 
-    def warnings(self) -> list[str]:
-        """Of cables that are down while their twins carry on."""
-        found = (cable.warning(self.discovery, monotonic()) for cable in self._twins())
-        return list(filter(None, found))
+    def take_request(self, body: object) -> dict[str, Any]:
+        self.watch.forget(body)
+        return self.describe()
 
     def directory(self) -> dict[str, Any]:
         survey = self.discovery.survey
@@ -241,7 +251,9 @@ async def start(context: Context, ports: Ports) -> FormationService:
     context.api.subscriptions["formation"] = subscription = Subscription(
         lambda: formation.directory()
     )
-    formation = FormationService(config.formation, config.offloads, pipeline, subscription.publish)
+    formation = FormationService(
+        config.formation, config.offloads, config.state_dir, pipeline, subscription.publish
+    )
     context.cleanup.callback(formation.close)
     if formation.cables:
         context.cleanup.enter_context(keepalives.sending(pipeline.keepalives))
@@ -249,6 +261,7 @@ async def start(context: Context, ports: Ports) -> FormationService:
     ports.sockets += [cable.socket for cable in formation.cables]
     ports.interface_hooks.append(formation.follow_interface)
     context.api.topics["formation"] = formation.describe
+    context.api.actions["formation"] = formation.take_request
     if port := config.formation.directory_port:
         await context.cleanup.enter_async_context(serving_tcp(subscription, port, *config.lan_side))
     return formation

@@ -35,6 +35,7 @@ class CarNames:
         formation.listeners.append(self.follow_formation)
         if train:
             train.on_number = self._take_number
+            formation.watch.own_block = lambda: train.block
         self.follow_formation()
 
     def _advert(self, number: TrainNumber) -> Advert:
@@ -80,7 +81,7 @@ class CarNames:
         number = self._kept.text or None
         place = in_order(self._consist(), self._name).index(self._name) + 1
         radios = self._formation.discovery.radios()
-        block = self._train.block if self._train else None
+        found, block = self._formation.watch.describe(), self._formation.watch.block
         return [
             {
                 "formation": self._name,
@@ -89,6 +90,10 @@ class CarNames:
                 "block": block and str(block),
                 "leased": None,
                 "reachable": Radio.CONNECTED in radios.values(),
+                "cars": sorted(car.number for car in self._formation.discovery.own_cars()),
+                "missing_cars": found["missing_cars"],
+                "cars_outside_block": found["cars_outside_block"],
+                "cars_with_cable_down": sorted({each["car"] for each in found["cables_down"]}),
             }
         ]
 

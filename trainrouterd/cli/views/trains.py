@@ -1,6 +1,21 @@
 """Views of trains: their numbers, formations and positions."""
 
 from trainrouterd.cli.views.parts import Row, View, table
+from trainrouterd.config.addressing import spell_cars
+
+
+def troubles_of_cars(train: Row) -> dict[str, str]:
+    """By the name of the problem. An older daemon gives none of these fields."""
+    words = {
+        "cars missing": ("missing_cars", "{} missing"),
+        "cars outside block": ("cars_outside_block", "{} outside the block"),
+        "cable down": ("cars_with_cable_down", "cable down at {}"),
+    }
+    return {
+        problem: text.format(spell_cars(train[key]))
+        for problem, (key, text) in words.items()
+        if train.get(key)
+    }
 
 
 def show_trains(trains: list[Row]) -> View:
@@ -13,6 +28,10 @@ def show_trains(trains: list[Row]) -> View:
         for row in trains
     ]
     yield table(["Formation", "Train", "Place", "Block", "In contact"], rows)
+    for row in trains:
+        when = "" if row["reachable"] or row["leased"] is None else ", when last in contact"
+        if found := troubles_of_cars(row).values():
+            yield f"Warning: formation {row['formation']}{when}: {'; '.join(found)}"
 
 
 def show_formation(train: Row) -> View:

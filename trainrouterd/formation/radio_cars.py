@@ -15,7 +15,7 @@ class RadioCars:
         self._formation, self._pipeline = formation, pipeline
         self._takeover = Takeover(car, pipeline.ritp.origins)
         self._alarm = Alarm(lambda: self._send(self._takeover.tick(monotonic())))
-        pipeline.car_notes.handler = self._receive
+        formation.on_note = self._receive
         formation.listeners.append(self._follow_formation)
 
     def close(self) -> None:

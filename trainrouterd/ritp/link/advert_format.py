@@ -124,6 +124,8 @@ class Lease(OfFormation):
     kind: Literal["lease"] = "lease"
     block: IPv4Network | None = None
     """None asks a ground router for one."""
+    held_prefix: Annotated[int, Field(ge=0, le=32)] | None = None
+    """In a request: the size of the block that the train holds."""
 
 
 About = Router | Reach | View | Card | Number | Lease
@@ -153,4 +155,5 @@ class Advert(Frozen):
         about = self.about
         newer_fields = about.bonds + about.filters if isinstance(about, Router) else 0
         newer_fields += isinstance(about, View) and bool(about.more_firm)
+        newer_fields += isinstance(about, Card) and bool(about.cars)
         return self.serial, self.incarnation, newer_fields

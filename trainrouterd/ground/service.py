@@ -59,9 +59,12 @@ async def _start_on_ground(context: Context, network: "Network", key: "Key | Non
 
     config, store = context.config, _open_store(context)
     fleet = Fleet(config, network, store)
-    context.on_reload(fleet.follow_blocks, lambda: [config.blocks])
+    context.cleanup.callback(fleet.close)
+    context.run(fleet.keep_checking())
+    context.on_reload(fleet.follow_settings, lambda: [config.blocks, config.pool])
     context.api.topics["trains"] = fleet.describe
     context.api.actions["trains"] = fleet.take_request
+    context.api.actions["formation"] = fleet.forget_cars
     if config.dns and config.dns.serve:
         from trainrouterd.ground.dns_server import serving
         from trainrouterd.ground.zone import Zone

@@ -25,6 +25,7 @@ CREATE TABLE published (name TEXT PRIMARY KEY, address TEXT NOT NULL)
 
 class Store:
     def __init__(self, folder: Path, *, lazy: bool = False) -> None:
+        self.folder = folder
         self.facts: dict[tuple[str, str], Advert] = {}
         """By key, in the order of their last change."""
         self.on_recall: Callable[[Advert], None] = lambda advert: None

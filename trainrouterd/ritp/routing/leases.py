@@ -10,7 +10,8 @@ From the lowest:
 | An ordinary lease | 1 | 0 | The block |
 
 So a lease that turns up again, on a disk or in another router, replaces what was made up meanwhile.
-Routers of every release pass these on whole, since they use no field of their own.
+Routers of every release pass these on whole, since they use no field of their own. An older one
+drops only the size of the block from a request.
 """
 
 from ipaddress import IPv4Address, IPv4Network
@@ -28,7 +29,8 @@ def _lease(formation: str, block: IPv4Network, serial: int, standing: int) -> Ad
 
 
 def request(formation: str, held: IPv4Network) -> Advert:
-    return Advert(serial=0, incarnation=int(held[0]), about=Lease(formation=formation))
+    about = Lease(formation=formation, held_prefix=held.prefixlen)
+    return Advert(serial=0, incarnation=int(held[0]), about=about)
 
 
 def held_in(request: Advert) -> IPv4Address:

@@ -61,8 +61,10 @@ def compare(old: Config, new: Config) -> Changes:
             return before if merged == before else merged
         if before == after:
             return before
-        # A block stays with its train; the cab's parts and TLS are set up only at the start.
-        is_fixed = before is not ABSENT if key[0] == "blocks" else key == ("areas",) and not before
+        # A train's block can only grow; the cab's parts and TLS are set up only at the start.
+        is_fixed = key == ("areas",) and not before
+        if key[0] == "blocks" and before is not ABSENT:
+            is_fixed = after is ABSENT or after.prefixlen >= before.prefixlen
         is_fixed |= key[:2] in (("http", "certificate"), ("http", "key")) and not (before and after)
         live = is_live(key) and not is_fixed
         how = (

@@ -316,7 +316,8 @@ class Pool(Table):
     networks: OneOrMore[Network]
     """Where leases come from"""
     prefix: Annotated[int, Field(ge=16, le=23)] = 22
-    """The size of a lease, 16 to 23"""
+    """The size of a new lease, 16 to 23. A smaller one [grows](names.md#a-block-that-is-too-small)
+    to this if a car is outside it."""
 
 
 class Publish(Table):
@@ -387,7 +388,7 @@ class Config(Table):
     """
     blocks: dict[Name, Network] = {}
     """Not in a car. `FORMATION = "100.64.0.0/22"` pins [a block](names.md#blocks), from /16 to /23.
-    A reload only adds one.
+    A reload only adds one, or makes one larger.
     """
     pool: Pool | None = None
     """On the ground. Without it, only formations in `[blocks]` are admitted."""

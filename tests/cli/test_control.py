@@ -10,6 +10,8 @@ from click.testing import CliRunner
 from tests.packets import CHECKOUT
 from trainrouterd.cli import reference
 from trainrouterd.cli.control import main
+from trainrouterd.config.addressing import last_car
+from trainrouterd.formation.chain import MAX_CARS
 
 EXAMPLES = sorted((CHECKOUT / "config").glob("*.toml"))
 ROLES = "car", "radio-car", "wayside", "ground", "sensor", "relay", "host"
@@ -152,3 +154,17 @@ def test_mistakes_are_named(folder, line, expected):
     code, output = control(line)
     assert code != 0
     assert expected in output
+
+
+def test_the_ground_that_init_writes_holds_the_longest_formation(folder):
+    pool = tomllib.loads(control("init ground")[1])["pool"]
+    assert last_car(pool["prefix"]) >= MAX_CARS
+
+
+def test_check_says_what_block_a_far_car_needs(folder):
+    for car, is_said in ((3, False), (4, True)):
+        control(f"init car --car {car} -o {car}.toml")
+        path = folder / f"{car}.toml"
+        path.write_text(f'state_dir = "{folder}"\n' + path.read_text())
+        code, output = control(f"check {path}")
+        assert (code, "block is a /21 or larger" in output) == (0, is_said)

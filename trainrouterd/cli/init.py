@@ -53,7 +53,8 @@ media.fibre.connect = "203.0.113.1"  # the ground router
     "ground": CERTIFICATE + """
 local.address = "198.51.100.1"  # this box on the office LAN
 media.calls.listen = 4780
-pool.networks = ["100.64.0.0/12"]  # each formation is leased a block from here
+pool.networks = ["100.64.0.0/10"]  # each formation is leased a block from here
+pool.prefix = 18  # cars 1 to 63, for 256 formations; 20 gives cars 1 to 15, for 1,024
 dns.zone = "trains.example"
 """ + BOND,
     "sensor": SENSORNET + READINGS + 'relay = "r1"  # its car\'s\n',

@@ -20,12 +20,15 @@ def check(file: Path) -> None:
     from trainrouterd.config.loader import load
     from trainrouterd.daemon.doctor import expiring
     from trainrouterd.daemon.named_files import faults_in_files, read_files
+    from trainrouterd.ground.block_checks import remarks_on_blocks
 
     config, _ = load(file, faults_in_files)
     where = f" at {config.address}" if config.is_router else ""
     click.echo(f"{file}: good, for {config.role} {config.name}{where}")
     for warning in expiring(read_files(config, only=("identity",))):
         click.echo(f"{file}: warning: {warning}", err=True)
+    for kind, remark in remarks_on_blocks(config):
+        click.echo(f"{file}: {kind}: {remark}", err=True)
 
 
 @click.command()
@@ -76,7 +79,7 @@ def explain(socket: Path, /, as_json: bool, **packet: object) -> None:
 @json_option
 @click.pass_obj
 def doctor(socket: Path, file: Path | None, as_json: bool) -> None:
-    """Check the box for the running daemon; or, given a config FILE, for one run as you."""
+    """Check the box and the running daemon; or, given a config FILE, the box for one run as you."""
     if file:
         from trainrouterd.config.loader import loaded
         from trainrouterd.daemon.doctor import examine
@@ -87,6 +90,8 @@ def doctor(socket: Path, file: Path | None, as_json: bool) -> None:
     else:
         findings = ask(socket, {"show": "doctor"})
     print_result("doctor", findings, as_json)
+    if file and not as_json:
+        click.echo("Links and cars are not checked. For that, leave FILE out once the daemon runs.")
     sys.exit(any(finding["verdict"] == "fault" for finding in findings))
 
 

@@ -37,10 +37,15 @@ class Facts:
     def report(self) -> Report:
         config, credentials = self._config, self._credentials
         about: Any = self._topics["about"]()
+        formation: Any = self._topics.get("formation", dict)()
+        cables = formation.get("cables_down", ())
         leads = bool(self._train and not self._train.standing_by)
         return Report.model_construct(
             router=config.name,
             formation=config.formation.name if config.formation else None,
+            car=formation.get("car"),
+            missing_cars=tuple(formation.get("missing_cars", ())),
+            cars_with_cable_down=tuple(sorted({cable["car"] for cable in cables})),
             leads=leads,
             version=about["version"],
             certificate=credentials.held,
@@ -48,14 +53,13 @@ class Facts:
             digests=credentials.identity.list_digests(),
             issued=credentials.issued,
             next_key=credentials.next_key_id,
-            problems=self._problems(about),
+            problems=self._problems(about, formation),
             links=self._links() if leads else {},
             used={name: Used(*quota.use()) for name, quota in self._media.quotas.items()},
             at=self._at() if leads else None,
         )
 
-    def _problems(self, about: dict[str, Any]) -> tuple[str, ...]:
-        formation: Any = self._topics.get("formation", dict)()
+    def _problems(self, about: dict[str, Any], formation: dict[str, Any]) -> tuple[str, ...]:
         found = self._credentials.problems | {
             Problem.SETTINGS_UNDONE: about["undone"],
             Problem.RELOAD_REFUSED: about["config_problem"] and not about["undone"],
@@ -63,7 +67,9 @@ class Facts:
             Problem.RESTART_NEEDED: about["needs_restart"],
             Problem.DISK_FAULT: about["store_problems"],
             Problem.FORMATION_FAULT: formation.get("faults"),
-            Problem.CABLE_DOWN: formation.get("warnings"),
+            Problem.CABLE_DOWN: formation.get("cables_down"),
+            Problem.CARS_MISSING: formation.get("missing_cars"),
+            Problem.CARS_OUTSIDE_BLOCK: formation.get("cars_outside_block"),
             Problem.PAST_QUOTA: any(quota.is_over for quota in self._media.quotas.values()),
         }
         return tuple(problem.value for problem, holds in found.items() if holds)

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from trainrouterd.config.fields import Name, Text
 from trainrouterd.config.models import MAX_MEDIA
 from trainrouterd.config.railway import MAX_POST_M, Direction
+from trainrouterd.formation.roster import CarNumber
 
 VERSION = b"\1"
 MAX_JSON_BYTES = 1 << 14
@@ -28,6 +29,7 @@ Count = Annotated[int, Field(ge=0, lt=1 << 53)]
 Time = Annotated[int, Field(ge=0, lt=10**11)]
 Hex = Annotated[str, Field(pattern=r"^[0-9a-f]{1,32}$")]
 Word = Annotated[str, Field(pattern=r"^[A-Za-z0-9 .+_-]{1,40}$")]
+Cars = Annotated[tuple[CarNumber, ...], Field(max_length=255)]
 
 
 class Problem(StrEnum):
@@ -39,6 +41,8 @@ class Problem(StrEnum):
     OUT_OF_CONTACT = "out of contact"
     SETTINGS_UNDONE = "settings undone"
     FORMATION_FAULT = "formation fault"
+    CARS_MISSING = "cars missing"
+    CARS_OUTSIDE_BLOCK = "cars outside block"
     CERTIFICATE_ENDING = "certificate ending"
     CERTIFICATE_REFUSED = "certificate refused"
     OLD_CA = "old CA"
@@ -50,6 +54,7 @@ class Problem(StrEnum):
     OLD_REVOCATIONS = "old revocations"
     SETTINGS_ON_TRIAL = "settings on trial"
     RESTART_NEEDED = "restart needed"
+    NO_REPORT = "no report"
 
 
 class Held(NamedTuple):
@@ -100,6 +105,10 @@ class Report(Frozen):
     """A repeat has the same one, and the same coverage."""
     router: Name
     formation: Name | None = None
+    car: CarNumber | None = None
+    """A router that gives this also gives the next two, for its whole formation."""
+    missing_cars: Cars = ()
+    cars_with_cable_down: Cars = ()
     leads: bool = False
     version: Word
     certificate: Held

@@ -81,4 +81,5 @@ class Schedule:
 
 
 def _news(report: Report) -> object:
-    return report.certificate, report.lists, report.problems, report.links, report.leads
+    cars = report.missing_cars, report.cars_with_cable_down
+    return report.certificate, report.lists, report.problems, report.links, report.leads, cars

@@ -65,7 +65,7 @@ def _start_centre(
     credentials: Credentials,
     facts: Facts,
 ) -> None:
-    from trainrouterd.management import calls, overview
+    from trainrouterd.management import calls, cars, overview
     from trainrouterd.management.centre import Centre
 
     centre = Centre(context.config, network, ritp.notes, messages, credentials)
@@ -91,6 +91,7 @@ def _start_centre(
     for work in (centre.keep_asking(), centre.keep_answering(), keep_own()):
         context.run(work)
     api.calls |= {call.route: call for call in calls.calls(centre, hurry)}
+    cars.start(api, centre)
     api.topics["certificates"] = lambda: overview.certificates(centre)
     api.queries["fleet"] = lambda _: overview.fleet(centre, api.topics["trains"])
     api.queries["coverage"] = centre.coverage.describe

@@ -3,6 +3,7 @@
 from datetime import datetime
 
 from trainrouterd.cli.views.parts import Row, View, bits, table
+from trainrouterd.cli.views.trains import troubles_of_cars
 from trainrouterd.config.railway import spell_post
 from trainrouterd.config.values import spell_size
 
@@ -13,11 +14,13 @@ def _when(time: float | None, form: str) -> str | None:
 
 def show_fleet(trains: list[Row]) -> View:
     def cells(row: Row) -> list[object]:
+        troubles, was = troubles_of_cars(row), "was at " * bool(row.get("is_position_old"))
         return [
             row["formation"],
             row["number"],
-            ", ".join(row["problems"]) or None,
-            row["line"] and f"{row['line']} {spell_post(row['post_m'])} {row['direction'] or ''}",
+            "; ".join(troubles.get(each, each) for each in row["problems"]) or None,
+            row["line"]
+            and f"{was}{row['line']} {spell_post(row['post_m'])} {row['direction'] or ''}",
             ", ".join(f"{link['medium']} {link['state']}" for link in row["links"]) or None,
             ", ".join(f"{e['medium']} {spell_size(e['used_bytes'])}" for e in row["data"]) or None,
             row["version"],

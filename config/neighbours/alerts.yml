@@ -55,11 +55,23 @@ groups:
         annotations:
           summary: "{{ $labels.instance }}: see trainrouterctl show formation"
       - alert: CableDown
-        expr: trainrouterd_cables_down > 0
+        expr: trainrouterd_cables_down > 0 or trainrouterd_train_cars_with_cable_down > 0
         for: 1m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }}: one of two inter-car cables is down; see trainrouterctl show formation"
+      - alert: CarsMissing
+        expr: trainrouterd_train_missing_cars > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }}: formation {{ $labels.formation }} is missing cars; see trainrouterctl show trains"
+      - alert: CarsOutsideBlock
+        expr: trainrouterd_train_cars_outside_block > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }}: the block of formation {{ $labels.formation }} is too small for its cars"
       - alert: RouterOverloaded
         expr: rate(trainrouterd_dropped_packets_total{reason=~"local_queue_full|socket_buffer_full"}[5m]) > 1
         for: 10m

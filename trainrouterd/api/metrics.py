@@ -32,6 +32,10 @@ def _scaled(field: str, factor: float) -> Callable[[Row], float | None]:
     return lambda row: None if row.get(field) is None else row[field] * factor
 
 
+def _count(field: str) -> Callable[[Row], float | None]:
+    return lambda row: None if row[field] is None else len(row[field])
+
+
 def _by_cable(train: Row) -> Iterable[Row]:
     return (cable | {"side": port["side"]} for port in train["ports"] for cable in port["cables"])
 
@@ -104,7 +108,7 @@ GROUPS = (
     Group("formation", (), [
         ("formations", "In the train", lambda row: len(row["formations"])),
         ("formation_faults", "Faults in the cabling", lambda row: len(row["faults"])),
-        ("cables_down", "Those whose twin carries on alone", lambda row: len(row["warnings"])),
+        ("cables_down", "Those whose twin carries on alone", lambda row: len(row["cables_down"])),
     ]),
     Group("formation", ("side",), [
         ("port_joined", "1 if it has a neighbour", lambda row: row["mtu"] is not None),
@@ -121,7 +125,12 @@ GROUPS = (
         ("position_known", "1 if it is", lambda row: row["state"] != "unknown"),
         ("position_post_meters", "The kilometre post", "post_m"),
     ]),
-    Group("trains", ("formation",), [("train_reachable", "1 if it is in contact", "reachable")]),
+    Group("trains", ("formation",), [
+        ("train_reachable", "1 if it is in contact", "reachable"),
+        ("train_missing_cars", "Remembered, and not reached", _count("missing_cars")),
+        ("train_cars_outside_block", "With no general addresses", _count("cars_outside_block")),
+        ("train_cars_with_cable_down", "Whose twin cable is alone", _count("cars_with_cable_down")),
+    ]),
     Group("messages", (), [
         ("messages_waiting", "Accepted, and not yet delivered", "waiting"),
         ("messages_late", "Those that have missed their deadline", "late"),

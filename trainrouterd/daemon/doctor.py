@@ -1,4 +1,4 @@
-"""Checks the box against what its config needs. It changes nothing."""
+"""Checks the box against what its config needs, and a running daemon too. It changes nothing."""
 
 import os
 import re
@@ -8,13 +8,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from trainrouterd.config.models import Config
 from trainrouterd.config.values import NamedAddress
-from trainrouterd.daemon.guard import Guard, Sides
+from trainrouterd.daemon.guard import Guard, Sides, lan_interface
 from trainrouterd.daemon.named_files import NamedFiles
 from trainrouterd.fastpath.core import INTER_CAR_OVERHEAD
+from trainrouterd.management import health
+from trainrouterd.management.health import Finding, Topics, Verdict, judge
 from trainrouterd.system import database, disk, interfaces, udp
 from trainrouterd.system.streams import reason_of
 
@@ -26,18 +28,6 @@ TUNNEL_OVERHEAD = {4: 80, 6: 100}
 EXPIRING_DAYS = 30
 RESOLV_CONF = Path("/etc/resolv.conf")
 
-Verdict = Literal["ok", "warning", "fault"]
-
-
-class Finding(NamedTuple):
-    check: str
-    verdict: Verdict
-    message: str
-
-
-def _judge(check: str, good: object, if_good: str, verdict: Verdict, if_bad: str) -> Finding:
-    return Finding(check, "ok", if_good) if good else Finding(check, verdict, if_bad)
-
 
 def expiring(files: NamedFiles) -> list[str]:
     ends = files.identity.expiries() if files.identity else []
@@ -47,17 +37,17 @@ def expiring(files: NamedFiles) -> list[str]:
 def examine(
     config: Config,
     files: NamedFiles,
+    topics: Topics | None = None,
     device: "Device | None" = None,
     sockets: Sequence[udp.PortSocket] = (),
-    links: Sequence[dict[str, Any]] = (),
-    cable_warnings: Sequence[str] = (),
 ) -> list[dict[str, str]]:
-    """`device` and all that follows it are the running daemon's."""
+    """`topics` and all that follows it are the running daemon's."""
     findings = [*_secrets(config, files), *_storage(config)]
     if config.is_router:
+        links = topics["links"]() if topics else []
         findings += [*_privileges(config), *_kernel(config, device), *_ports(config, bool(device))]
         findings += [*_sockets(sockets), *_host_names(config, links), *_strangers(config)]
-        findings += [Finding("cables", "warning", each) for each in cable_warnings]
+        findings += _lan(config)
     elif config.sensornet:
         radio = config.sensornet.radio
         usable = (
@@ -66,16 +56,15 @@ def examine(
             else interfaces.look_up(radio.interface or "")
         )
         where = radio.serial or radio.interface
-        findings.append(
-            _judge("radio", usable, f"{where} is there", "fault", f"cannot use {where}")
-        )
+        findings.append(judge("radio", usable, f"{where} is there", "fault", f"cannot use {where}"))
+    findings += health.examine(config, topics) if topics else ()
     return [finding._asdict() for finding in findings]
 
 
 def _storage(config: Config) -> Iterator[Finding]:
     folder, trouble = config.state_dir, disk.trouble_at(config.state_dir)
     good, bad = f"{folder} can be written", f"{folder}: {trouble}"
-    yield _judge("storage", not trouble, good, "warning", bad)
+    yield judge("storage", not trouble, good, "warning", bad)
     yield from (Finding("storage", "warning", each) for each in database.problems())
 
 
@@ -85,7 +74,7 @@ def _secrets(config: Config, files: NamedFiles) -> Iterator[Finding]:
     for end in files.identity.expiries() if files.identity else []:
         good = f"trust.{end.key} lasts until {end.end:%F}"
         verdict: Verdict = "fault" if end.days < 0 else "warning"
-        yield _judge("expiry", end.days >= EXPIRING_DAYS, good, verdict, f"trust.{end.key}: {end}")
+        yield judge("expiry", end.days >= EXPIRING_DAYS, good, verdict, f"trust.{end.key}: {end}")
     paths = (
         config.trust and config.trust.key,
         config.http and config.http.token_file,
@@ -94,7 +83,7 @@ def _secrets(config: Config, files: NamedFiles) -> Iterator[Finding]:
     for path in (path for path in paths if path and path.exists()):
         bad = f"anyone can read {path}; chmod o-r it"
         private = not path.stat().st_mode & stat.S_IROTH
-        yield _judge("secrets", private, f"{path} is private", "warning", bad)
+        yield judge("secrets", private, f"{path} is private", "warning", bad)
 
 
 def _privileges(config: Config) -> Iterator[Finding]:
@@ -103,20 +92,20 @@ def _privileges(config: Config) -> Iterator[Finding]:
         config.dns and config.dns.serve
     ):
         bad = f"{name} is missing; use the systemd unit, or run as root"
-        yield _judge("capabilities", held >> CAPABILITIES[name] & 1, f"it has {name}", "fault", bad)
+        yield judge("capabilities", held >> CAPABILITIES[name] & 1, f"it has {name}", "fault", bad)
     if config.formation and config.local.kind == "tun":
         bad = "CAP_NET_RAW is missing, so the LAN has no multicast; use this version's systemd unit"
         has_it = held >> CAPABILITIES["CAP_NET_RAW"] & 1
-        yield _judge("capabilities", has_it, "it has CAP_NET_RAW", "warning", bad)
+        yield judge("capabilities", has_it, "it has CAP_NET_RAW", "warning", bad)
     bad = "cannot open /dev/net/tun; run `modprobe tun`, and give it mode 0666"
-    yield _judge("tun", os.access("/dev/net/tun", os.W_OK), "/dev/net/tun is usable", "fault", bad)
+    yield judge("tun", os.access("/dev/net/tun", os.W_OK), "/dev/net/tun is usable", "fault", bad)
 
 
 def _kernel(config: Config, device: "Device | None") -> Iterator[Finding]:
     if config.local.kind == "tun":
         forwards = interfaces.setting("ipv4", "all", "forwarding").read_text().strip() == "1"
         bad = "the LAN reaches nothing; set net.ipv4.ip_forward = 1"
-        yield _judge("forwarding", forwards, "net.ipv4.ip_forward is 1", "fault", bad)
+        yield judge("forwarding", forwards, "net.ipv4.ip_forward is 1", "fault", bad)
     try:
         with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as probe:
             options = {"udp_segment": udp.UDP_SEGMENT, "udp_gro": udp.UDP_GRO}
@@ -127,7 +116,7 @@ def _kernel(config: Config, device: "Device | None") -> Iterator[Finding]:
     for name, works in (offloads | ({"local": device.offloading} if device else {})).items():
         why = "the kernel lacks it" if getattr(config.offloads, name) else "the config rules it out"
         used = works and getattr(config.offloads, name)
-        yield _judge("offloads", used, f"{name} is in use", "warning", f"{name} is off: {why}")
+        yield judge("offloads", used, f"{name} is in use", "warning", f"{name} is off: {why}")
 
 
 def _ports(config: Config, is_running: bool) -> Iterator[Finding]:
@@ -148,20 +137,26 @@ def _ports(config: Config, is_running: bool) -> Iterator[Finding]:
             continue
         fix = f"raise it to {mtu}" + ("" if name in sides else ", or lower ritp.mtu everywhere")
         bad = f"{name} has {found.mtu}, too little for a full packet; {fix}"
-        yield _judge("mtu", found.mtu >= mtu, f"{name} has {found.mtu}", "warning", bad)
+        yield judge("mtu", found.mtu >= mtu, f"{name} has {found.mtu}", "warning", bad)
     tun = [config.local.device] * (is_running and config.local.kind == "tun")
     for name in [*tun, *(name for name in needs if name not in sides and interfaces.look_up(name))]:
         strict = interfaces.reverse_path_filter(name) == 1
         good = f"the daemon will loosen it on {name}" if strict else f"it is not strict on {name}"
         bad = f"it is strict on {name}; set net.ipv4.conf.{name}.rp_filter = 2"
-        yield _judge("rp_filter", not (strict and is_running), good, "fault", bad)
+        yield judge("rp_filter", not (strict and is_running), good, "fault", bad)
+
+
+def _lan(config: Config) -> Iterator[Finding]:
+    name = config.local.bridge or lan_interface(config)
+    if name and (found := interfaces.look_up(name)) and not found.carrier:
+        yield Finding("lan", "fault", f"{name} has no carrier, so no terminal reaches this router")
 
 
 def _sockets(sockets: Sequence[udp.PortSocket]) -> Iterator[Finding]:
     if sockets:
         names = ", ".join(filter(None, (each.unserved() for each in sockets)))
         bad = f"the daemon has no socket on {names}; see its log, and restart it"
-        yield _judge("sockets", not names, "each port's interface has its socket", "fault", bad)
+        yield judge("sockets", not names, "each port's interface has its socket", "fault", bad)
 
 
 def _host_names(config: Config, links: Sequence[dict[str, Any]]) -> Iterator[Finding]:
@@ -175,7 +170,7 @@ def _host_names(config: Config, links: Sequence[dict[str, Any]]) -> Iterator[Fin
             "connect has only host names, and every name server lies behind the links that need"
             " them; add an address to connect, or use the carrier's name server"
         )
-        yield _judge("names", not _resolves_by_ritp(config), good, "warning", bad)
+        yield judge("names", not _resolves_by_ritp(config), good, "warning", bad)
 
 
 def _resolves_by_ritp(config: Config) -> bool:

@@ -38,7 +38,8 @@ class Process:
         self.restarts = False
         self._started_at = monotonic()
         api = self.context.api
-        api.topics |= {"about": self._about, "doctor": lambda: doctor.examine(config, files)}
+        api.topics["about"] = self._about
+        api.topics["doctor"] = lambda: doctor.examine(config, files, api.topics)
         api.commands |= {
             "reload": lambda _: self._reloader.reload(),
             "try": self._reloader.try_out,

@@ -99,9 +99,7 @@ class Router:
 
     def _examine(self) -> list[dict[str, str]]:
         process = self._process
-        links: Any = process.context.api.topics["links"]()
-        train: Any = process.context.api.topics.get("formation", dict)()
-        running = self._device, self._ports.sockets, links, train.get("warnings", ())
+        running = process.context.api.topics, self._device, self._ports.sockets
         return doctor.examine(process.config, process.files, *running)
 
     def _follow_interfaces(self) -> None:

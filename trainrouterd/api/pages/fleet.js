@@ -7,12 +7,23 @@ import { say } from "./words.js";
 const MAX_LINES = 6;
 const COLUMNS = 400; // of a coverage strip
 const LETTER_PX = 8;
-const GRAVE = ["no certificate", "certificate revoked", "certificate ended", "out of contact", "settings undone", "formation fault"];
+const GRAVE = [
+  "no certificate", "certificate revoked", "certificate ended", "out of contact", "settings undone", "formation fault", "cars missing",
+  "cars outside block",
+];
+const CARS_OF = { "cars missing": "missing_cars", "cars outside block": "cars_outside_block", "cable down": "cars_with_cable_down" };
 const SHADES = { dead: "No link", patchy: "No link at times", slow: "Under 1 Mbit/s", fair: "Under 10 Mbit/s", fast: "Faster" };
 const WORST_FIRST = Object.keys(SHADES);
 
 const problemTone = (problem) => (GRAVE.includes(problem) ? "bad" : "warn");
-const trainTone = ({ problems: [worst] }) => (worst ? problemTone(worst) : "good");
+const trainTone = ({ problems: [worst], is_position_old }) => (worst ? problemTone(worst) : is_position_old ? "idle" : "good");
+const spellProblem = (train) => (problem) => {
+  const cars = Object.hasOwn(CARS_OF, problem) && train[CARS_OF[problem]];
+  return cars?.length ? `${say(problem)} (${say("car no.")} ${cars.join(", ")})` : say(problem);
+};
+// A train that we cannot hear may have changed in any way.
+const isSilent = (train) => !train.reachable || train.problems.includes("no report");
+const spellPlace = (train) => `${train.line} ${spellPost(train.post_m)}${train.is_position_old ? ` (${ago(train.age_s)})` : ""}`;
 const tags = (parts) => (parts.length ? make("div", "tags", ...parts) : null);
 const styled = (element, style) => (Object.assign(element.style, style), element);
 
@@ -28,28 +39,27 @@ export const summary = (trains) => figures({
   "With problems": trains.filter((train) => train.problems.length).length.toLocaleString(language),
 });
 
-function ago(time) {
-  const age = Math.max(0, Date.now() / 1000 - time);
+export function ago(age) {
   const [unit, size] = [["day", 86400], ["hour", 3600], ["minute", 60]].find(([, each]) => age >= each) ?? ["second", 1];
   return new Intl.RelativeTimeFormat(language, { style: "short", numeric: "auto" }).format(-Math.floor(age / size), unit);
 }
 
-const used = ({ medium, used_bytes, quota_bytes }) =>
-  make("span", quota_bytes && used_bytes >= quota_bytes ? "bad" : "",
+const used = (train) => ({ medium, used_bytes, quota_bytes }) =>
+  make("span", quota_bytes && used_bytes >= quota_bytes ? "bad" : isSilent(train) ? "idle" : "",
     `${medium} ${bytes(used_bytes)}${quota_bytes ? ` (${Math.round((100 * used_bytes) / quota_bytes)}%)` : ""}`);
 
 export const overview = (trains) => table(trains, (train) => ({
   "Formation": train.formation,
   "Train number": train.number,
   "State": state(train.reachable ? "in contact" : "out of contact"),
-  "Problems": tags(train.problems.filter((each) => each !== "out of contact").map((each) => make("span", problemTone(each), say(each)))),
-  "Post": train.line && `${train.line} ${spellPost(train.post_m)}`,
+  "Problems": tags(train.problems.filter((each) => each !== "out of contact").map((each) => make("span", problemTone(each), spellProblem(train)(each)))),
+  "Post": train.line && make("span", train.is_position_old ? "idle" : "", spellPlace(train)),
   "Links": tags(train.links.map((link) => make("span", toneOf(link.state), link.state === "up" ? link.medium : `${link.medium} ${say(link.state)}`))),
-  "Data used": tags(train.data.map(used)),
+  "Data used": tags(train.data.map(used(train))),
   "Version": train.version,
   "Certificate ends": number(train.certificate_ends, day),
   "Issuer": train.issuer,
-  "Reported": number(train.reported_at, ago),
+  "Reported": number(train.age_s, ago),
 }));
 
 function shadeOf({ dead_share, rate_bps }) {
@@ -75,12 +85,13 @@ function track(trains, shareOf) {
   const widthPx = Math.max(200, innerWidth - 220);
   const taken = { up: [], down: [] };
   const drawn = trains.flatMap((train) => {
-    const [name, tone, share] = [train.number ?? train.formation, trainTone(train), shareOf(train.post_m)];
+    const [tone, share] = [trainTone(train), shareOf(train.post_m)];
+    const name = (train.number ?? train.formation) + (train.is_position_old ? ` (${ago(train.age_s)})` : "");
     const [left, side] = [`${(100 * share).toFixed(2)}%`, train.direction ?? "down"];
-    const mark = styled(make("span", `mark ${tone} ${train.direction ?? ""}`), { left });
-    mark.title = [train.formation, train.number, spellPost(train.post_m), ...train.problems.map(say)].filter(Boolean).join(" · ");
+    const mark = styled(make("span", `mark ${tone} ${train.direction ?? ""}`), { left, opacity: train.is_position_old ? 0.4 : "" });
+    mark.title = [train.formation, train.number, spellPlace(train), ...train.problems.map(spellProblem(train))].filter(Boolean).join(" · ");
     const [x, half] = [share * widthPx, (LETTER_PX * (name.length + 1)) / 2];
-    const isCrowded = tone === "good" && trains.length > 60;
+    const isCrowded = !train.problems.length && trains.length > 60;
     if (isCrowded || taken[side].some(([other, itsHalf]) => Math.abs(other - x) < half + itsHalf)) return [mark];
     taken[side].push([x, half]);
     return [mark, styled(make("span", `label ${tone} ${side}`, name), { left })];

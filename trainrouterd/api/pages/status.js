@@ -1,5 +1,6 @@
 // The status page. It asks for one topic at a time, so that the router's packets never wait long.
 import { ask, language, make, pause, remember, write } from "./common.js";
+import { ago } from "./fleet.js";
 import { freightAlerts } from "./freight.js";
 import { PANELS } from "./panels.js";
 import { day, seconds } from "./parts.js";
@@ -7,6 +8,7 @@ import { say } from "./words.js";
 
 const PERIOD_MS = 1000;
 const REST_FACTOR = 10; // a router with a large fleet is slow to answer, and is asked less often
+const LATE_MS = 3000; // after which an answer that is due no longer counts as live
 const PAGE_ROWS = 100;
 const MAX_ROWS = 2000;
 const SLOW_TOPICS = ["coverage", "certificates"]; // long, and seldom different
@@ -20,6 +22,12 @@ const sections = PANELS.map(({ title, size = "" }) =>
 let topics = {};
 let history = [];
 let slowDue = 0;
+let contact = { failure: null, askedAt: null, lastsMs: 0 };
+let wake = () => {};
+
+// One clock stands still while a laptop sleeps, and the other can be set back.
+const clocks = () => [performance.now(), Date.now()];
+const msSince = (then) => Math.max(...clocks().map((now, n) => now - then[n]));
 
 // The holding table's newest rows, oldest first.
 async function newestRows() {
@@ -36,8 +44,16 @@ async function newestRows() {
   return history;
 }
 
+function* lostContact({ about: { role }, links, routes, trains }) {
+  if (role === "car") {
+    if ((links.length || trains[0].block) && !trains[0].reachable) yield "No link is up, so the ground is out of reach";
+  } else if (routes && !links.some((link) => ["up", "returning"].includes(link.state))) yield "No link is up";
+  else if (role === "wayside" && !routes.some((row) => row.kind === "ground" && row.by.length)) yield "No ground router is in reach";
+}
+
 function* alerts({ about, links, formation, consist, radio }) {
   yield* freightAlerts(consist);
+  yield* [...lostContact(topics)].map(say);
   if (about.config_problem) yield `${say(`The last reload was ${about.undone.length ? "undone" : "refused"}`)}:\n${about.config_problem}`;
   if (about.confirm_within_s !== null) yield `${say("Unless they are confirmed, the new settings are undone in")} ${seconds(about.confirm_within_s)}`;
   if (about.needs_restart.length) yield `${say("Needs a restart")}: ${about.needs_restart.join("; ")}`;
@@ -81,9 +97,13 @@ async function refresh() {
   draw();
 }
 
-function showContact(text, isLive) {
+// The page is live only for as long as fresh answers keep coming, whatever holds them up.
+function showContact() {
+  const { failure, askedAt, lastsMs } = contact;
+  const isLive = !failure && askedAt && msSince(askedAt) < lastsMs;
+  const age = askedAt && !isLive ? ` · ${say("Last updated")} ${ago(msSince(askedAt) / 1000)}` : "";
   document.body.classList.toggle("offline", !isLive);
-  write(part("#contact"), say(text));
+  write(part("#contact"), say(isLive ? "Live" : failure ?? "Waiting for the router") + age);
 }
 
 part("main").append(...sections);
@@ -98,15 +118,23 @@ part("#login").addEventListener("submit", (event) => {
   remember("token", part("#token").value.trim());
 });
 
+document.addEventListener("visibilitychange", () => (showContact(), wake()));
+setInterval(showContact, PERIOD_MS / 2);
+
 for (;;) {
-  const [began, isFirst] = [performance.now(), !topics.about];
+  const [askedAt, isFirst] = [clocks(), !topics.about];
+  let restMs = PERIOD_MS;
   try {
-    if (!document.hidden) await refresh();
-    showContact("Live", true);
-    await pause(Math.max(PERIOD_MS, isFirst ? 0 : Math.min(10 * PERIOD_MS, REST_FACTOR * (performance.now() - began))));
+    if (!document.hidden) {
+      await refresh();
+      const tookMs = Math.min(10 * PERIOD_MS, msSince(askedAt));
+      restMs = Math.max(PERIOD_MS, isFirst ? 0 : Math.min(10 * PERIOD_MS, REST_FACTOR * tookMs));
+      contact = { failure: null, askedAt, lastsMs: restMs + 2 * tookMs + LATE_MS };
+    }
   } catch (error) {
     part("#login").hidden = error.status !== 401;
-    showContact(error.status === 401 ? "A token is needed" : "No answer from the router", false);
-    await pause(PERIOD_MS);
+    contact.failure = error.status === 401 ? "A token is needed" : "No answer from the router";
   }
+  showContact();
+  await Promise.race([pause(restMs), new Promise((resolve) => (wake = resolve))]);
 }

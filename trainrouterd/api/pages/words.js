@@ -3,6 +3,9 @@ import { language } from "./common.js";
 
 const JAPANESE = {
   "Live": "更新中", "No answer from the router": "ルータから応答がありません",
+  "Waiting for the router": "ルータの応答待ち", "Last updated": "最終更新",
+  "No link is up": "使える回線がありません", "No ground router is in reach": "地上ルータに到達できません",
+  "No link is up, so the ground is out of reach": "使える回線がないため、地上と通信できません",
   "Filter": "絞り込み", "Token": "トークン", "Open": "開く", "A token is needed": "トークンが必要です",
   "up for": "稼働時間", "more; use the filter": "件は省略(絞り込みで表示)", "None": "なし",
   "The last reload was refused": "設定の再読み込みに失敗しました", "Needs a restart": "再起動が必要です",
@@ -12,7 +15,7 @@ const JAPANESE = {
   "car": "車上ルータ", "wayside": "沿線ルータ", "ground": "地上ルータ",
   "sensor": "センサ", "relay": "中継機", "host": "親機",
 
-  "Train": "列車", "Formation": "編成", "turned": "逆向き", "Port": "ポート", "Neighbour": "隣接車両",
+  "Train": "列車", "Formation": "編成", "turned": "逆向き", "Missing": "応答なし", "Port": "ポート", "Neighbour": "隣接車両",
   "inside": "編成内", "coupling": "併結", "missing": "デバイスなし", "no carrier": "未接続",
   "no neighbour": "応答なし", "blocked": "遮断", "State": "状態", "Sent": "送信", "Received": "受信",
   "Cables": "ケーブル", "one way": "片方向のみ", "other neighbour": "誤接続",
@@ -38,6 +41,7 @@ const JAPANESE = {
   "Data used": "通信量", "Version": "バージョン", "Certificate ends": "証明書期限", "Reported": "最終報告",
   "certificate ended": "証明書期限切れ", "certificate ending": "証明書期限間近", "settings undone": "設定を差し戻し",
   "formation fault": "編成異常", "disk fault": "ディスク異常", "cable down": "ケーブル断", "link down": "回線断",
+  "cars missing": "応答のない車両あり", "cars outside block": "アドレス範囲外の車両あり", "car no.": "号車", "no report": "報告なし",
   "reload refused": "設定エラー", "old revocations": "失効リスト未更新", "settings on trial": "設定の確定待ち",
   "restart needed": "再起動待ち", "Dead spots": "不感地帯", "Start": "始点", "Length": "延長",
   "Passes with no link": "不通の割合", "Passes": "通過回数", "No link": "不通", "No link at times": "時々不通",

@@ -12,7 +12,8 @@ function train(view) {
     make("div", "formation",
       make("h3", "", `${say("Formation")} ${formation.name}${formation.orientation === "turned" ? ` (${say("turned")})` : ""}`),
       make("div", "cars", ...formation.cars.map((car) => make("span", !formation.relative && car === view.car ? "car ours" : "car", car))),
-      make("p", "note", formation.addresses)),
+      make("p", "note", formation.addresses),
+      ...(!formation.relative && view.missing_cars.length ? [make("p", "bad", `${say("Missing")}: ${say("car no.")} ${view.missing_cars.join(", ")}`)] : [])),
   ]);
   const ports = table(view.ports, (port) => ({
     "Port": port.side,
@@ -37,7 +38,7 @@ function position(at) {
 }
 
 const links = (rows) => rows.length ? table(rows, (link) => {
-  const current = (field) => (link.state === "down" ? null : link[field]);
+  const current = (field) => (["down", "stalled"].includes(link.state) ? null : link[field]);
   const isLeftBehind = link.out_of_section && ["down", "connecting"].includes(link.state);
   return {
     "Medium": link.medium,

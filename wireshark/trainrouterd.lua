@@ -1,11 +1,12 @@
--- Wireshark dissector for trainrouterd: the inter-car protocol, lending frames, and what RITP
--- leaves in the clear. docs/wire-formats.md gives the layouts.
+-- Wireshark dissector for trainrouterd: the inter-car protocol, notes between cars, lending frames,
+-- and what RITP leaves in the clear. docs/wire-formats.md gives the layouts.
 
-local INTER_CAR_PORT, RITP_PORT, LENDING_PROTOCOL = 4781, 4780, 254
+local INTER_CAR_PORT, RITP_PORT, NOTE_PROTOCOL, LENDING_PROTOCOL = 4781, 4780, 253, 254
 local VERSION = 1
 
 local car = Proto("intercar", "trainrouterd inter-car")
 local ritp = Proto("ritp", "trainrouterd RITP")
+local note = Proto("carnote", "trainrouterd note between cars")
 local lending = Proto("lending", "trainrouterd lending")
 
 local CAR_KINDS = {
@@ -13,6 +14,8 @@ local CAR_KINDS = {
     "Part", "Part, checksum pending", "Poll", "Feedback", "Keepalive",
 }
 local RITP_KINDS = { "Handshake", "Sealed" }
+local NOTE_KINDS = { "Takeover question", "Takeover answer", "Health" }
+local CABLE_STATES = { [0] = "missing", "no carrier", "silent", "one way", "other neighbour" }
 local LENDING_KINDS = { "Status", "Outward", "Inward", "Note" }
 
 -- Each row is a type, a name, a title, and what else ProtoField takes.
@@ -75,6 +78,23 @@ local r = fields_of(ritp, {
     { "uint64", "counter", "Counter" },
     { "bytes", "encrypted", "Encrypted" },
     { "bytes", "tag", "GCM tag" },
+})
+
+local n = fields_of(note, {
+    { "uint8", "version", "Version" },
+    { "uint8", "kind", "Kind", base.DEC, NOTE_KINDS },
+    { "uint32", "from", "From router", base.HEX },
+    { "uint32", "to", "To router", base.HEX },
+    { "uint32", "serial", "Serial" },
+    { "uint32", "holds", "The receiver's serial that it has" },
+    { "bool", "wants_answer", "Asks for an answer" },
+    { "ipv4", "block", "Block" },
+    { "uint8", "prefix", "Its prefix length" },
+    { "uint8", "cable_state", "Cable in trouble", base.DEC, CABLE_STATES },
+    { "bool", "high_side", "On the high side" },
+    { "string", "interface", "Interface" },
+    { "uint8", "car", "Car in the roster" },
+    { "uint16", "count", "Its count, even if it is forgotten" },
 })
 
 local l = fields_of(lending, {
@@ -194,6 +214,38 @@ function ritp.dissector(data, info, root)
     end
 end
 
+local function health(data, tree)
+    tree:add(n.from, data(2, 4))
+    tree:add(n.to, data(6, 4))
+    tree:add(n.serial, data(10, 4))
+    tree:add(n.holds, data(14, 4))
+    tree:add(n.wants_answer, data(18, 1))
+    tree:add(n.block, data(19, 4))
+    tree:add(n.prefix, data(23, 1))
+    local at = 25
+    for _ = 1, data(24, 1):uint() do
+        local length = at + 3 <= data:len() and data(at + 2, 1):uint() or 0
+        if length == 0 or at + 3 + length > data:len() then return false end
+        local cable, name = tree:add(n.cable_state, data(at + 1, 1)), data(at + 3, length)
+        cable:add(n.high_side, data(at, 1))
+        cable:add(n.interface, name, name:string(ENC_UTF_8))
+        at = at + 3 + length
+    end
+    for place = at, data:len() - 3, 3 do
+        tree:add(n.car, data(place, 1)):add(n.count, data(place + 1, 2))
+    end
+    return (data:len() - at) % 3 == 0
+end
+
+function note.dissector(data, info, root)
+    local tree, kind = open(note, n, NOTE_KINDS, { 8, 8, 25 }, data, info, root)
+    if kind == 3 then
+        if not health(data, tree) then tree:add_proto_expert_info(problem) end
+    elseif kind then
+        tree:add(n.serial, data(2, 4))
+    end
+end
+
 function lending.dissector(data, info, root)
     local tree, kind = open(lending, l, LENDING_KINDS, { 39, 39, 39, 39 }, data, info, root)
     if not kind then return end
@@ -212,4 +264,5 @@ end
 
 DissectorTable.get("udp.port"):add(INTER_CAR_PORT, car)
 DissectorTable.get("udp.port"):add(RITP_PORT, ritp)
+DissectorTable.get("ip.proto"):add(NOTE_PROTOCOL, note)
 DissectorTable.get("ip.proto"):add(LENDING_PROTOCOL, lending)

@@ -15,7 +15,7 @@ SCRIPT = f"lua_script:{CHECKOUT}/wireshark/trainrouterd.lua"
 FIELDS = """
 intercar.kind intercar.formation intercar.car intercar.train_number intercar.priority intercar.parts
 intercar.number intercar.newest ip.dst lending.kind lending.port ritp.kind ritp.counter
-dtls.handshake.type intercar.unreadable _ws.lua.error
+dtls.handshake.type carnote.car intercar.unreadable _ws.lua.error
 """.split()  # noqa: SIM905
 
 
@@ -43,6 +43,7 @@ def test_it_reads_cables_and_radios_and_survives_damage(start, tmp_path):
     lab.settle()
     for size in (100, 1472):
         exchange(lab, "a1-pc", "a2-pc", "10.64.2.10", bytes(size))
+    wait_for(lambda: all(lab.show(r, "trains")[0]["block"] for r in ("a1", "a2")), "health notes")
     lab.stop("a1", "tcpdump")
     rows = dissected(path)
 
@@ -59,6 +60,7 @@ def test_it_reads_cables_and_radios_and_survives_damage(start, tmp_path):
     assert values("lending.port", ritp_kind="2") == {"4780"}
     assert {"1", "3"} <= values("dtls.handshake.type", ritp_kind="1")
     assert "1" in values("ritp.counter")
+    assert "1,2" in values("carnote.car")
 
     chance, real = random.Random(1), [each[UDP] for each in rdpcap(str(path)) if UDP in each]
     damaged = []

@@ -11,7 +11,7 @@ from operator import xor
 from dns import message, rrset
 
 from netlab.wiring import recordings
-from tests.formation import test_querier
+from tests.formation import test_health, test_querier
 from tests.formation.test_takeover import Formation
 from tests.formation.train import HIGH, LOW, Train
 from tests.fuzz.mutation import Target
@@ -22,7 +22,7 @@ from tests.position.test_formats import FILES
 from tests.position.test_logs import LOGS
 from tests.ritp.link.simulation import Medium
 from trainrouterd.config import loader, railway, values
-from trainrouterd.config.addressing import tag_of
+from trainrouterd.config.addressing import cars_outside, tag_of
 from trainrouterd.config.models import Tracking
 from trainrouterd.config.sensornet import Air, Rounds
 from trainrouterd.crossing import framing, wire
@@ -33,7 +33,9 @@ from trainrouterd.crossing.video.repeater import Repeater
 from trainrouterd.crossing.video.unpacker import Unpacker
 from trainrouterd.errors import UserError
 from trainrouterd.fastpath.tables import Endpoint
+from trainrouterd.formation import warnings
 from trainrouterd.formation.hello import Radio
+from trainrouterd.formation.roster import Roster
 from trainrouterd.formation.takeover import Takeover
 from trainrouterd.ground import dns_server, dns_wire
 from trainrouterd.ground.store import lease_named
@@ -101,6 +103,24 @@ def takeovers(spaces):
         formation.cars[1].receive(3, data, 2)
 
     return Target([question, answer], feed, (ValueError,))
+
+
+def health_notes(spaces):
+    cars = test_health.Cars(1, 2)
+    cars.say(1, test_health.TROUBLED)
+    seeds, roster = [note for _, note in cars.exchanges[1].due(1)], Roster()
+
+    def feed(data):
+        cars.restart(2, router=cars.routers[2])
+        cars.exchanges[2].receive(1, data, 1)
+        for health in cars.exchanges[2].heard.values():
+            roster.merge(dict(health.counts))
+            assert all(map(warnings.cable, health.troubles))
+            if outside := cars_outside(roster.cars, health.block):
+                warnings.outside_block("a", outside, health.block)
+        cars.exchanges[2].due(1)
+
+    return Target(seeds, feed, (ValueError,))
 
 
 def link_control(spaces):
@@ -448,7 +468,8 @@ def netlink_attributes(spaces):
 TARGETS = {
     hellos: 20,
     takeovers: 5,
-    link_control: 35,
+    health_notes: 5,
+    link_control: 30,
     receipts: 30,
     feed_pieces: 25,
     feed_timings: 6,

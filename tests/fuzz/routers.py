@@ -133,6 +133,7 @@ def fleet_reports(spaces):
     _, ground = _routers(spaces)
     more = {"coverage": (management_wire.Run("main", "lte", -3, "0556"),), "used": {"lte": (1, 2)}}
     more |= {"issued": ("cd", "1f", 5), "digests": {"cd": "ab"}}
+    more |= {"car": 1, "missing_cars": [2, 3], "cars_with_cable_down": [4]}
     seeds = [(MOVING.model_dump(mode="json") | more | {"serial": n}) for n in (1, 2)]
     api = ground.process.context.api
 
@@ -192,6 +193,7 @@ def adverts(spaces):
             "hosts": {"pc": 266},
             "consist": ["a", "b"],
             "radio": "a1",
+            "cars": [1, 2, 9],
         },
         {
             "kind": "view",
@@ -203,6 +205,7 @@ def adverts(spaces):
         {"kind": "reach", "name": "w1", "grounds": ["ground"]},
         {"kind": "number", "formation": "a", "number": "1234M"},
         {"kind": "lease", "formation": "c", "block": "100.80.0.0/22"},
+        {"kind": "lease", "formation": "d", "held_prefix": 20},
     )
 
     def feed(about):
@@ -222,6 +225,7 @@ def requests(spaces):
         {"position": {"latitude": 35.68, "longitude": 139.76, "odometer_m": 5}},
         {"trains": {"number": "1234M", "formation": "a"}},
         {"sensors": {"name": "x", "address": "198.18.1.24", "post": "10k300m", "priority": 1}},
+        {"formation": {"forget": [2, 3], "formation": "a"}},
         {"sensors": {"name": "x", "remove": True}},
         {"explain": packet},
         {"media": {"rows": 5, "before": 9}},

@@ -62,6 +62,7 @@ def test_a_router_that_cannot_do_its_job_has_a_fault(role, changes, check):
         ("car", {"links": [UP, DOWN]}, "links"),
         ("car", {"quotas": [{"medium": "lte", "over_quota": True}]}, "quotas"),
         ("car", {"about": ABOUT | {"config_problem": "bad"}}, "settings"),
+        ("car", {"trains": [TRAIN | {"block": None, "cars": [1, 4]}]}, "block"),
         ("car", {"position": {"state": "unknown", "sources": []}}, "position"),
         ("wayside", {"feeds": [{"name": "x1", "problem": "no picture"}]}, "feeds"),
         ("ground", {"pool": Pool(networks="100.64.0.0/22")}, "block"),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 MAX_RELATIVE = 63
 ROUTER_HOST = 1
 CAR_PREFIX = 24
+USUAL_PREFIX = 22  # of a block, unless the ground router says otherwise
 MAX_NAME_BYTES = 64
 
 

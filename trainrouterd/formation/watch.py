@@ -15,7 +15,7 @@ from trainrouterd.formation import warnings
 from trainrouterd.formation.cable import Cable
 from trainrouterd.formation.discovery import Discovery
 from trainrouterd.formation.health import Exchange, Health, Trouble
-from trainrouterd.formation.hello import Side
+from trainrouterd.formation.hello import Radio, Side
 from trainrouterd.formation.roster import Roster, read_request
 from trainrouterd.formation.roster_store import RosterStore
 from trainrouterd.system.alarm import Alarm
@@ -41,7 +41,7 @@ class Watch:
         self._exchange = Exchange(discovery.router)
         self.own_block: Callable[[], IPv4Network | None] = lambda: None
         self.block: IPv4Network | None = None
-        """The last that a lead has had since we started."""
+        """As the last car to have a link has told it. One of an older release does not."""
         self._logged: list[str] = []
         self._logged_at = monotonic()
         self._alarm, self._next_tick_at = Alarm(self._tick), 0.0
@@ -67,8 +67,9 @@ class Watch:
         heard, block = self._exchange.heard, self.own_block()
         for counts in {health.counts for health in heard.values()}:
             roster.merge(dict(counts))
-        blocks = {car: health.block for car, health in heard.items()} | {self._settings.car: block}
-        self.block = blocks.get(self._discovery.radio_car()) or self.block
+        if lead := next((car for car in cars if car.radio is Radio.CONNECTED), None):
+            told = heard.get(lead.number, Health()).block
+            self.block = block if lead.router == self._discovery.router else told
         troubles = tuple(filter(None, (cable.lasting_trouble for cable in self._twins)))
         self._exchange.say(Health(tuple(sorted(roster.counts.items())), troubles, block), now)
         self._alarm.set(min(self._exchange.deadline, self._next_tick_at))

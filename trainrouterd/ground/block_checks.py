@@ -2,11 +2,9 @@
 
 from collections.abc import Iterator
 
-from trainrouterd.config.addressing import cars_outside, last_car, prefix_for
-from trainrouterd.config.models import Config, Pool
+from trainrouterd.config.addressing import USUAL_PREFIX, cars_outside, last_car, prefix_for
+from trainrouterd.config.models import Config
 from trainrouterd.formation import roster_store, warnings
-
-SMALL = Pool.model_fields["prefix"].default  # the prefix of a lease, unless the ground says more
 
 
 def remarks_on_blocks(config: Config) -> Iterator[tuple[str, str]]:
@@ -17,7 +15,7 @@ def remarks_on_blocks(config: Config) -> Iterator[tuple[str, str]]:
         if known and known.block:
             if outside := cars_outside({*known.cars, own.car}, known.block):
                 yield "warning", warnings.outside_block(own.name, outside, known.block)
-        elif config.ritp.routes and own.car > last_car(SMALL):
+        elif config.ritp.routes and own.car > last_car(USUAL_PREFIX):
             need = f"if its formation's block is a /{prefix_for(own.car)} or larger"
             yield "note", f"car {own.car} reaches the ground only {need}"
         return
@@ -31,6 +29,6 @@ def remarks_on_blocks(config: Config) -> Iterator[tuple[str, str]]:
     small = {f"blocks.{n}": b.prefixlen for n, b in config.blocks.items() if n not in kept}
     if pool and "prefix" in pool.model_fields_set:
         small = {"pool.prefix": pool.prefix} | small
-    for prefix in sorted({each for each in small.values() if each >= SMALL}):
+    for prefix in sorted({each for each in small.values() if each >= USUAL_PREFIX}):
         key = next(key for key in small if small[key] == prefix)
         yield "note", f"a /{prefix}, as in {key}, ends at car {last_car(prefix)}"

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from ipaddress import IPv4Network
 from typing import Any, Literal, NamedTuple
 
-from trainrouterd.config.addressing import spell_cars
+from trainrouterd.config.addressing import USUAL_PREFIX, last_car, spell_cars
 from trainrouterd.config.models import Config
 from trainrouterd.formation import warnings
 from trainrouterd.ground.pool import first_free
@@ -102,6 +102,13 @@ def _ground_from_a_car(config: Config, train: Row, links: list[Row]) -> Iterator
     elif config.ritp.routes or config.media:
         bad = "no link is up in any car that this one reaches, so the ground is out of reach"
         yield judge("links", train["reachable"], "another car has a link up", "fault", bad)
+    if (
+        train["reachable"]
+        and not train["block"]
+        and (car := max(train["cars"])) > last_car(USUAL_PREFIX)
+    ):
+        bad = f"the lead has not said whether the block holds car {car}; see `show trains` there"
+        yield Finding("block", "warning", bad)
     if train["reachable"] and not config.ritp.routes:
         bad = "ritp.routes is empty, so this car's terminals cannot reach the ground"
         yield Finding("routes", "warning", bad)

@@ -17,6 +17,7 @@ COMMITS = {  # tests/lab/test_upgrade.py runs each of these beside the checkout
     "0.2.0": "b31a8a0",
 }
 RELEASED = list(COMMITS)
+FIRST, SECOND = RELEASED[:2]
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 BUILDS = (CHECKOUT / ".venv" / "releases").resolve()  # checkouts may share it by a link

@@ -4,12 +4,11 @@ import json
 import subprocess
 
 from netlab.namespaces import wait_for
+from netlab.releases import FIRST, SECOND
 from netlab.traffic.flows import OFFICE
 from tests.lab.browser import browse
 from tests.lab.helpers import attempt, drops, exchange, pings
 from tests.lab.test_status_page import PAGE
-
-FIRST, SECOND = "ae231bb", "b31a8a0"
 
 
 def doctor(lab, router):

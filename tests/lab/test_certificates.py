@@ -4,9 +4,10 @@ import shutil
 from time import monotonic
 
 from netlab.namespaces import wait_for
+from netlab.releases import FIRST, SECOND
 from netlab.traffic.flows import OFFICE, Stream, finish_now
 from tests.lab.helpers import assert_whole, attempt, drops, pings
-from tests.trust.fleet import FIRST, SECOND, ca_clock
+from tests.trust.fleet import ca_clock
 from trainrouterd.trust import authority
 from trainrouterd.trust.certificates import Holder, read_certificates, read_key
 from trainrouterd.trust.renewed import Renewed

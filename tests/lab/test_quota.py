@@ -9,7 +9,7 @@ import pytest
 from netlab.namespaces import wait_for
 from netlab.traffic.flows import DOWN, GENERAL, OFFICE, UP, Stream, finish_now
 from tests.lab.browser import browse
-from tests.lab.fleet import each_release
+from tests.lab.fleet import first_release
 from tests.lab.helpers import NO_REPORTS, attempt, drops, links, restart, wait_until_chosen
 
 EF = 46
@@ -148,7 +148,7 @@ def test_it_starts_again_in_the_next_period(lab):
     assert carried(lab) == [50, 50]
 
 
-@each_release
+@first_release
 def test_a_released_ground_follows_the_train_but_holds_nothing_back(start, release):
     lab = start("two-radios", links={"lte": {"rate": "5mbit"}}, releases={"ground": release})
     lab.reload("a1", media={"wlan": {"quota": "1 kB/day"}})

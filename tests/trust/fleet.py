@@ -12,7 +12,6 @@ from trainrouterd.trust import authority, pem, requests
 from trainrouterd.trust.certificates import load_identity, read_certificates, read_key
 from trainrouterd.trust.renewed import Pair
 
-FIRST, SECOND = "ae231bb", "b31a8a0"
 
 
 def ok(line):

@@ -8,9 +8,8 @@ import pytest
 from netlab.namespaces import run
 from netlab.releases import built
 from tests.cli.test_control import control
+from netlab.releases import FIRST, SECOND
 from tests.trust.fleet import (
-    FIRST,
-    SECOND,
     boot,
     box,
     ca_clock,

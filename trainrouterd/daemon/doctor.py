@@ -17,7 +17,7 @@ from trainrouterd.daemon.named_files import NamedFiles
 from trainrouterd.fastpath.core import INTER_CAR_OVERHEAD
 from trainrouterd.management import health
 from trainrouterd.management.health import Finding, Topics, Verdict, judge
-from trainrouterd.system import database, disk, interfaces, udp
+from trainrouterd.system import database, disk, interfaces, sandbox, udp
 from trainrouterd.system.streams import reason_of
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def examine(
         links = topics["links"]() if topics else []
         findings += [*_privileges(config), *_kernel(config, device), *_ports(config, bool(device))]
         findings += [*_sockets(sockets), *_host_names(config, links), *_strangers(config)]
-        findings += _lan(config)
+        findings += [*_lan(config), *_sandbox(config)]
     elif config.sensornet:
         radio = config.sensornet.radio
         usable = (
@@ -150,6 +150,14 @@ def _lan(config: Config) -> Iterator[Finding]:
     name = config.local.bridge or lan_interface(config)
     if name and (found := interfaces.look_up(name)) and not found.carrier:
         yield Finding("lan", "fault", f"{name} has no carrier, so no terminal reaches this router")
+
+
+def _sandbox(config: Config) -> Iterator[Finding]:
+    decodes = config.formation and config.areas and config.http
+    if decodes or config.cab.player or any(feed.rtsp for feed in config.feeds.values()):
+        lacks = sandbox.shortfalls()
+        bad = f"ffmpeg is not fully confined: {'; '.join(lacks)}"
+        yield judge("sandbox", not lacks, "ffmpeg runs in a sandbox", "warning", bad)
 
 
 def _sockets(sockets: Sequence[udp.PortSocket]) -> Iterator[Finding]:

@@ -13,7 +13,6 @@ from trainrouterd.trust.certificates import load_identity, read_certificates, re
 from trainrouterd.trust.renewed import Pair
 
 
-
 def ok(line):
     code, output = control(line)
     assert code == 0, output

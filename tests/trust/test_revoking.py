@@ -6,9 +6,8 @@ from pathlib import Path
 import pytest
 
 from netlab.namespaces import run
-from netlab.releases import built
+from netlab.releases import FIRST, SECOND, built
 from tests.cli.test_control import control
-from netlab.releases import FIRST, SECOND
 from tests.trust.fleet import (
     boot,
     box,

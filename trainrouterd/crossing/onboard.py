@@ -20,13 +20,14 @@ from trainrouterd.fastpath.tables import Carriage, Treatment
 from trainrouterd.position.tracker import Position
 from trainrouterd.ritp.notes import Kind, Note, Notes
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.allowance import Allowances
 from trainrouterd.system.records import Records
 
 WATCHED = 2  # the nearest videos are decoded throughout, while somebody watches
 CHECKED = 3  # how many others may be decoded at once, each until it has given a picture
 WATCHING_S = 5.0
 REVIEW_S = 0.1
-HURRY_S = 0.01
+HURRIES_PER_S, HURRIES_AT_ONCE = 100, 8
 ASK_S = 0.02
 REQUESTS = Carriage(Treatment(Policy.LEAST_LOSS, priority=1, lifetime_s=0.5))
 
@@ -47,7 +48,8 @@ class OnBoard:
         self._videos: list[Reception] = []
         self._decodings: dict[Reception, Decoding] = {}
         self._decoded: list[Reception] = []
-        self._watched_at = self._asked_at = self._hurried_at = -math.inf
+        self._watched_at = self._asked_at = -math.inf
+        self._hurries, self._is_closed = Allowances(HURRIES_PER_S, HURRIES_AT_ONCE), False
         self._alarm = Alarm(self._review)
         self._player: Player | None = None
         self.follow_settings()
@@ -65,7 +67,7 @@ class OnBoard:
         self._alarm.cancel()
         self._store.close()
         self.lookout.feeds.clear()
-        self._hurried_at = math.inf  # a notice may yet come, and must start nothing
+        self._is_closed = True  # a notice may yet come, and must start nothing
         for decoding in self._decodings.values():
             decoding.rest()
         if self._player:
@@ -82,8 +84,7 @@ class OnBoard:
 
     def _review_at_once(self, now: float) -> None:
         """So that a new feed's first frames are played. A flood of notices must wait."""
-        if now > self._hurried_at + HURRY_S:
-            self._hurried_at = now
+        if not self._is_closed and self._hurries.take(None, 1, now):
             self._review()
 
     def _take_piece(self, note: Note) -> None:

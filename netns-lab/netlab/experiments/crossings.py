@@ -95,7 +95,9 @@ def drive(lab: Lab, speed_kmh: float = SPEED_KMH) -> dict[str, Any]:
 
 
 def _is_getting(lab: Lab, train: str) -> bool:
-    return any(feed["frames"] for feed in lab.show(f"{train}1", "feeds")[:1])
+    """From the crossing next ahead. One farther on may begin first, and be played meanwhile."""
+    ahead = min(POSTS_M, key=lambda name: abs(POSTS_M[name] - RUNS[train][0]))
+    return any(f["name"] == ahead and f["frames"] for f in lab.show(f"{train}1", "feeds")[:1])
 
 
 def _stretch(stretch: list[video.Arrival], journey: driving.Journey, way: int) -> dict[str, Any]:

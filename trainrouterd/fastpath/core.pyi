@@ -25,9 +25,12 @@ UNLISTED_RANK: int
 REMOVED_RANK: int
 HELLO_PREFIX: bytes
 BEAT_S: float
+KEEPALIVE_S: float
 HELLO_DSCP: int
 INTER_CAR_OVERHEAD: int
 HANDSHAKE_PREFIX: bytes
+
+def use_kernel(capsule: object | None) -> None: ...
 
 class Drop(IntEnum):
     PASS = ...
@@ -88,6 +91,10 @@ def admit_numbers(numbers: Iterable[int]) -> list[Drop]: ...
 class Drops:
     def count(self, reason: Drop) -> None: ...
     def read(self) -> dict[str, int]: ...
+
+class Memory:
+    @property
+    def held_bytes(self) -> int: ...
 
 class Notes:
     handler: Callable[[int, bytes], None] | None
@@ -199,6 +206,7 @@ class CablePort(UdpPort):
 class Keepalives:
     is_stopped: bool
     def run(self, thread: int) -> None: ...
+    def send(self) -> None: ...
 
 class CarPort(UdpPort):
     classifier: Classifier | None
@@ -379,6 +387,8 @@ class Pipeline:
     @property
     def multicast(self) -> Multicast: ...
     def __init__(self, local: LocalPort, router: int) -> None: ...
+    @property
+    def memory(self) -> Memory: ...
     @property
     def drops(self) -> Drops: ...
     @property

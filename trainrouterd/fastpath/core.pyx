@@ -12,6 +12,7 @@ Rules for every included file:
 """
 
 cimport cython
+from cpython.pycapsule cimport PyCapsule_GetPointer
 from cpython.ref cimport PyObject
 from libc.errno cimport EAGAIN, EINVAL, EIO, EMSGSIZE, ENOBUFS, errno
 from libc.math cimport INFINITY, fabs, ldexp, sqrt
@@ -19,16 +20,17 @@ from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, 
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcmp, memcpy, memset
 from posix.time cimport CLOCK_MONOTONIC, CLOCK_REALTIME, clock_gettime, itimerspec, timespec
+from posix.types cimport clockid_t
 from posix.uio cimport iovec, readv, writev
 from posix.unistd cimport close
-
-import os
 
 from trainrouterd.fastpath import tables
 
 # Linux, drops, small data structures, and the way back to Python
 include "base/linux.pxi"
+include "base/kernel.pxi"
 include "base/drops.pxi"
+include "base/memory.pxi"
 include "base/ranges.pxi"
 include "base/seen.pxi"
 include "base/recent.pxi"

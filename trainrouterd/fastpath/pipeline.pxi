@@ -34,7 +34,7 @@ cdef class Pipeline(Routing):
     cdef uint8_t* spare  # for a packet of our own
 
     def __cinit__(self, LocalPort local not None, uint32_t router):
-        self.drops = local.drops
+        self.drops, self.memory = local.drops, Memory()
         self.sessions = Sessions()
         self.local = local
         self.tap = local if isinstance(local, TapPort) else None
@@ -43,8 +43,8 @@ cdef class Pipeline(Routing):
         self.spare = <uint8_t*>allocate(MAX_PACKET, 1)
         self.inbox, self.events, self.errors = Inbox(), Events(), ErrorWriter(router)
         self.lending = Lending(self, self.inbox, router)
-        self.low = CarPort(self.drops, self.events, LOW)
-        self.high = CarPort(self.drops, self.events, HIGH)
+        self.low = CarPort(self.drops, self.memory, self.events, LOW)
+        self.high = CarPort(self.drops, self.memory, self.events, HIGH)
         self.keepalives, self.car_pacer = Keepalives([*self.low.cables, *self.high.cables]), Pacer()
         self.frame = <uint8_t*>allocate(FRAME_ROOM, 1)
         self.multicast = Multicast(local, self.low, self.high, self.events, router)

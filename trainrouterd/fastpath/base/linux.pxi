@@ -1,4 +1,4 @@
-# The parts of the Linux API that Cython does not declare, and two small wrappers.
+# The parts of the Linux API that Cython does not declare. The simulator includes this file too.
 
 cdef extern from "<netinet/in.h>" nogil:
     enum:
@@ -37,6 +37,7 @@ cdef extern from "<sys/socket.h>" nogil:
         SOL_SOCKET
         SCM_TIMESTAMPNS
         MSG_DONTWAIT
+        MSG_PEEK
 
     struct msghdr:
         void* msg_name
@@ -60,8 +61,24 @@ cdef extern from "<sys/socket.h>" nogil:
     uint8_t* CMSG_DATA(cmsghdr* control)
     size_t CMSG_LEN(size_t length)
     size_t CMSG_SPACE(size_t length)
+    ssize_t recv(int fd, void* buffer, size_t length, int flags)
     ssize_t sendmsg(int fd, const msghdr* message, int flags)
     int recvmmsg(int fd, mmsghdr* messages, unsigned int count, int flags, timespec* timeout)
+
+cdef extern from "<sys/timerfd.h>" nogil:
+    enum:
+        TFD_NONBLOCK
+        TFD_CLOEXEC
+        TFD_TIMER_ABSTIME
+
+    int timerfd_create(int clock, int flags)
+    int timerfd_settime(int fd, int flags, const itimerspec* new, itimerspec* old)
+
+cdef extern from "<stdint.h>":
+    const int64_t NEVER "INT64_MAX"
+
+cdef extern from "<sys/random.h>" nogil:
+    ssize_t getrandom(void* buffer, size_t length, unsigned int flags)
 
 cdef extern from "<linux/virtio_net.h>" nogil:
     enum:
@@ -83,14 +100,32 @@ cdef enum:
     NS_PER_S = 1000000000
 
 
+# A change to it needs a new number in the capsule's name, in kernel.pxi and in the simulator.
+cdef struct Kernel:
+    int (*clock_gettime)(clockid_t, timespec*) noexcept nogil
+    ssize_t (*getrandom)(void*, size_t, unsigned int) noexcept nogil
+    int (*timerfd_create)(int, int) noexcept nogil
+    int (*timerfd_settime)(int, int, const itimerspec*, itimerspec*) noexcept nogil
+    ssize_t (*readv)(int, const iovec*, int) noexcept nogil
+    ssize_t (*writev)(int, const iovec*, int) noexcept nogil
+    ssize_t (*recv)(int, void*, size_t, int) noexcept nogil
+    int (*recvmmsg)(int, mmsghdr*, unsigned int, int, timespec*) noexcept nogil
+    ssize_t (*sendmsg)(int, const msghdr*, int) noexcept nogil
+
+
 cdef inline int64_t to_ns(const timespec* time) noexcept nogil:
     return <int64_t>time.tv_sec * NS_PER_S + time.tv_nsec
 
 
-cdef inline int64_t monotonic_ns() noexcept nogil:
-    cdef timespec time
-    clock_gettime(CLOCK_MONOTONIC, &time)
-    return to_ns(&time)
+cdef inline void add_control(
+    msghdr* message, int level, int kind, const void* data, size_t size
+) noexcept nogil:
+    cdef cmsghdr* control = <cmsghdr*>(<uint8_t*>message.msg_control + message.msg_controllen)
+    control.cmsg_len = CMSG_LEN(size)
+    control.cmsg_level = level
+    control.cmsg_type = kind
+    memcpy(CMSG_DATA(control), data, size)
+    message.msg_controllen += CMSG_SPACE(size)
 
 
 cdef void* allocate(size_t count, size_t size) except NULL:

@@ -1,17 +1,5 @@
 # The timer for whatever waits beyond its cycle, and the lists of those that wait.
 
-cdef extern from "<sys/timerfd.h>" nogil:
-    enum:
-        TFD_NONBLOCK
-        TFD_CLOEXEC
-        TFD_TIMER_ABSTIME
-
-    int timerfd_create(int clock, int flags)
-    int timerfd_settime(int fd, int flags, const itimerspec* new, itimerspec* old)
-
-cdef extern from "<stdint.h>":
-    const int64_t NEVER "INT64_MAX"
-
 cdef enum Round:  # in the order that they are served
     BONDS
     LINKS
@@ -34,7 +22,7 @@ cdef class Pacer:
             start_ring(&self.waiters[index], NULL)
         start_ring(&self.returned, NULL)
         self.set_for_ns = self.wanted_ns = NEVER
-        self.fd = timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK | TFD_CLOEXEC)
+        self.fd = kernel.timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK | TFD_CLOEXEC)
         if self.fd < 0:
             raise OSError(errno, "cannot make a timerfd")
 
@@ -80,7 +68,7 @@ cdef class Pacer:
             if self.wanted_ns != NEVER:
                 setting.it_value.tv_sec = self.wanted_ns // NS_PER_S
                 setting.it_value.tv_nsec = self.wanted_ns % NS_PER_S
-            timerfd_settime(self.fd, TFD_TIMER_ABSTIME, &setting, NULL)
+            kernel.timerfd_settime(self.fd, TFD_TIMER_ABSTIME, &setting, NULL)
             self.set_for_ns = self.wanted_ns
 
 

@@ -36,8 +36,6 @@ cdef class Pauses:
 
     cdef inline int64_t wait_of(self, int64_t stamp_ns, int64_t now_ns) noexcept nogil:
         """How long a pause has kept a datagram. The wall clock may step, so the pause bounds it."""
-        cdef timespec wall
         if now_ns > self.ended_ns + BACKLOG_NS or not (stamp_ns and self.ended_ns):
             return 0
-        clock_gettime(CLOCK_REALTIME, &wall)
-        return max(0, min(to_ns(&wall) - stamp_ns, now_ns - self.began_ns))
+        return max(0, min(wall_clock_ns() - stamp_ns, now_ns - self.began_ns))

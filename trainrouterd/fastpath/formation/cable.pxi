@@ -20,12 +20,6 @@ cdef extern from "<pthread.h>" nogil:
     int pthread_rwlock_wrlock(pthread_rwlock_t* lock)
     int pthread_rwlock_unlock(pthread_rwlock_t* lock)
 
-cdef extern from "<sys/socket.h>" nogil:
-    enum:
-        MSG_PEEK
-
-    ssize_t recv(int fd, void* buffer, size_t length, int flags)
-
 cdef enum:
     QUIET_NS = 70000000  # after which we start to ask
     ASKING_INTERVAL_NS = 10000000
@@ -119,7 +113,7 @@ cdef class CablePort(UdpPort):
         if now_ns < self.ask_ns:
             return self.ask_ns
         if self.asks >= ASKS and now_ns >= self.heard_ns + min(patience_ns, MAX_SILENCE_NS):
-            if recv(self.fd, &byte, 1, MSG_PEEK | MSG_DONTWAIT) < 0:
+            if kernel.recv(self.fd, &byte, 1, MSG_PEEK | MSG_DONTWAIT) < 0:
                 self.silences += 1
                 self.change(False, False)
                 return NEVER

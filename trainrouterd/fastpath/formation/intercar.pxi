@@ -56,12 +56,12 @@ cdef class CarPort(UdpPort):
     cdef Receipts receipts
     cdef readonly uint64_t packets_sent, packets_received, packets_resent
 
-    def __init__(self, Drops drops, Events events, int side):
+    def __init__(self, Drops drops, Memory memory, Events events, int side):
         Port.__init__(self, drops)
         self.side = side
         self.first, self.second = CablePort(drops, events, side), CablePort(drops, events, side)
         self.flows, self.sources = Flows(), Sources()
-        self.queue, self.unconfirmed = FairQueue(drops), Unconfirmed()
+        self.queue, self.unconfirmed = FairQueue(drops, memory), Unconfirmed()
         self.fit_queue(0)
 
     @property
@@ -298,7 +298,7 @@ cdef class CarPort(UdpPort):
         self.show(OUTBOUND, packet)
         self.packets_sent += 1
         if is_urgent and not envelope.is_ack:
-            held = hold(envelope, packet, NULL) if held == NULL else held
+            held = hold(self.queue.memory, envelope, packet, NULL) if held == NULL else held
         elif held != NULL:
             let_go(held)
             held = NULL

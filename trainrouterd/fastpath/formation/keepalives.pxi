@@ -22,6 +22,8 @@ cdef enum:
     KEEPALIVE_SLACK_MS = 5
     HUNG_AFTER_MS = 1200
 
+KEEPALIVE_S = KEEPALIVE_MS / 1000.0
+
 
 @cython.final
 cdef class Keepalives:
@@ -51,6 +53,10 @@ cdef class Keepalives:
                 self.send_if_due(self.sleep(thread, empty_set))
             self.due_ns[thread] = 0
             close(empty_set)
+
+    def send(self):
+        """Where there are no threads, call this every KEEPALIVE_S."""
+        self.send_if_due(monotonic_ns())
 
     cdef int64_t sleep(self, uint32_t thread, int empty_set) noexcept nogil:
         """Unlike other sleeps, this one fails after SIGSTOP, which says nothing of the machine."""

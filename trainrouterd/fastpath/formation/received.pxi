@@ -34,10 +34,7 @@ cdef inline bint gap_is_passing(const Receipts* receipts) noexcept nogil:
 
 cdef uint32_t write_receipts(uint8_t* datagram, Receipts* receipts) noexcept nogil:
     """The time is when the kernel had the packet, so that our own lateness looks like no queue."""
-    cdef timespec wall
-    cdef int64_t age_ns
-    clock_gettime(CLOCK_REALTIME, &wall)
-    age_ns = to_ns(&wall) - receipts.stamp_ns
+    cdef int64_t age_ns = wall_clock_ns() - receipts.stamp_ns
     receipts.arrivals.arrived_ns = monotonic_ns() - (age_ns if 0 < age_ns < NS_PER_S else 0)
     mark_reported(&receipts.arrivals)
     datagram[CAR_AT_VERSION], datagram[CAR_AT_KIND] = CAR_VERSION, CAR_FEEDBACK

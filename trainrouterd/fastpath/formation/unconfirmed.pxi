@@ -51,7 +51,7 @@ cdef class Unconfirmed:
         start_ring(&self.to_resend, NULL)
         start_window(&self.window)
         self.entries = <Numbered*>allocate(MAX_UNCONFIRMED, sizeof(Numbered))
-        self.oldest = self.stamped = self.next = int.from_bytes(os.urandom(4))
+        self.oldest = self.stamped = self.next = <uint32_t>random_bits()
         self.reported = self.next - 1
 
     def __dealloc__(self):

@@ -50,9 +50,6 @@ cdef inline void set_length(Packet* packet, uint32_t length) noexcept nogil:
     set_checksum(packet.ip, packet.header_length, IP_CHECKSUM)
 
 
-cdef uint16_t last_id = int.from_bytes(os.urandom(2))
-
-
 cdef inline void give_id(uint8_t* ip) noexcept nogil:
     """A packet that was not to be fragmented may have any identification, often 0 (RFC 6864)."""
     global last_id

@@ -33,7 +33,7 @@ cdef class Flows:
         self.buckets = <FlowBucket*>allocate(
             FLOW_BUCKET_WAYS << FLOW_BUCKET_BITS, sizeof(FlowBucket)
         )
-        self.seed = int.from_bytes(os.urandom(8))
+        self.seed = random_bits()
 
     def __dealloc__(self):
         free(self.buckets)

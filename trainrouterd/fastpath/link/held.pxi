@@ -1,9 +1,5 @@
 # Packets that outlive their cycle: in a queue, in flight, or waiting for those before them.
 
-cdef enum:
-    TRAINS_HELD_BYTES = 32 << 20  # in all
-    RELAYS_HELD_BYTES = 256 << 20
-
 
 cdef enum Fate:
     UNSENT
@@ -20,21 +16,22 @@ cdef struct Held:
     uint32_t resends
     uint32_t way  # which one it last took
     Fate fate
+    Account* account
 
 
-cdef size_t held_bytes = 0, max_held_bytes = TRAINS_HELD_BYTES
-
-
-cdef Held* hold(const Envelope* envelope, const Packet* packet, void* owner) noexcept nogil:
+cdef Held* hold(
+    Memory memory, const Envelope* envelope, const Packet* packet, void* owner
+) noexcept nogil:
     """A copy of a packet, or NULL if there is no room. Bulk leaves the last quarter to others."""
-    global held_bytes
-    cdef size_t size = sizeof(Held) + packet.length, room = max_held_bytes
+    cdef Account* account = memory.account
+    cdef size_t size = sizeof(Held) + packet.length, room = account.most_bytes
     cdef Held* held
     if envelope.is_bulk and not envelope.wants_confirmation:
         room -= room // 4
-    held = <Held*>malloc(size) if held_bytes + size <= room else NULL
+    held = <Held*>malloc(size) if account.held_bytes + size <= room else NULL
     if held != NULL:
-        held_bytes += size
+        account.held_bytes += size
+        held.account = account
         start_ring(&held.ring, owner)
         held.envelope, held.resends, held.fate = envelope[0], 0, UNSENT
         copy_packet(&held.packet, <uint8_t*>(held + 1), packet)
@@ -42,8 +39,7 @@ cdef Held* hold(const Envelope* envelope, const Packet* packet, void* owner) noe
 
 
 cdef void let_go(Held* held) noexcept nogil:
-    global held_bytes
-    held_bytes -= sizeof(Held) + held.packet.length
+    give_back(held.account, sizeof(Held) + held.packet.length)
     leave(&held.ring)
     free(held)
 

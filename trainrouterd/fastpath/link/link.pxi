@@ -57,7 +57,7 @@ cdef class Link(Waiter):
         self.events, self.pacer, self.drops = pipeline.events, pipeline.pacer, pipeline.drops
         self.peer_id, self.medium_id = peer_id, medium_id
         start_ring(&self.siblings, <void*>self)
-        self.queue, self.in_flight = FairQueue(self.drops), InFlight(self.pacer)
+        self.queue, self.in_flight = FairQueue(self.drops, pipeline.memory), InFlight(self.pacer)
         self.in_flight.arrived = pipeline.arrived
         self.to_train = block is not None
         self.first, self.last = block or (0, 0)
@@ -182,7 +182,7 @@ cdef class Link(Waiter):
         cdef uint64_t key = key_of(envelope) if envelope.destination == self.peer_id else 0
         self.drops.note(reason)
         if is_kept and held == NULL:
-            held = hold(envelope, packet, NULL)
+            held = hold(self.queue.memory, envelope, packet, NULL)
         if is_kept and held != NULL:
             held.sent_ns, held.way = now_ns, self.peer_id ^ self.medium_id
         elif held != NULL:

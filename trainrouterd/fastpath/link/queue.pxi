@@ -39,6 +39,7 @@ cdef struct FlowQueue:
 @cython.final
 cdef class FairQueue:
     cdef Drops drops
+    cdef Memory memory
     cdef FlowQueue* flows  # made when first needed. After them is a shared one for each priority.
     cdef Ring turns[PRIORITIES]
     cdef uint32_t lengths[PRIORITIES]
@@ -47,9 +48,9 @@ cdef class FairQueue:
     cdef int64_t target_ns
     cdef int64_t keeps_size_ns  # until then, neither of those shrinks
 
-    def __cinit__(self, Drops drops not None):
+    def __cinit__(self, Drops drops not None, Memory memory not None):
         cdef int priority
-        self.drops = drops
+        self.drops, self.memory = drops, memory
         for priority in range(PRIORITIES):
             start_ring(&self.turns[priority], NULL)
         self.fit(0, 0, 0, 0)
@@ -89,7 +90,7 @@ cdef class FairQueue:
             if last.envelope.is_ack and supersedes(packet, &last.packet):
                 self.drop(flow, last, ACK_SUPERSEDED)
         if flow != NULL and self.make_room(flow, charge_for(packet), now):
-            held = hold(envelope, packet, NULL)
+            held = hold(self.memory, envelope, packet, NULL)
         if held == NULL:
             self.drops.note(QUEUE_FULL)
             return

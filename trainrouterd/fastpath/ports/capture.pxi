@@ -30,14 +30,12 @@ cdef class Capture:
         cdef uint32_t size = BLOCK_HEAD + ((packet.length + 3) & ~3U) + BLOCK_TAIL
         cdef uint32_t* head = <uint32_t*>(self.blocks + self.used)
         cdef uint32_t* tail
-        cdef timespec now
         cdef uint64_t now_us
         cdef Packet copy
         if self.used + size > CAPTURE_BYTES:
             self.missed += 1
             return
-        clock_gettime(CLOCK_REALTIME, &now)
-        now_us = to_ns(&now) // 1000
+        now_us = wall_clock_ns() // 1000
         memset(head, 0, size)
         head[0], head[1], head[2] = ENHANCED_PACKET, size, interface
         head[3], head[4] = <uint32_t>(now_us >> 32), <uint32_t>now_us

@@ -3,6 +3,7 @@
 
 cdef class Context:
     cdef readonly Drops drops
+    cdef readonly Memory memory
     cdef readonly Pacer pacer
     cdef readonly Ranking ranking
     cdef Events events

@@ -23,7 +23,7 @@ cdef class LocalPort(Port):
         cdef iovec[2] parts = [iovec(offload, self.offload_length), iovec(frame, room)]
         cdef ssize_t length
         memset(offload, 0, sizeof(virtio_net_hdr))
-        length = readv(self.fd, parts, 2)
+        length = kernel.readv(self.fd, parts, 2)
         return min(length - <ssize_t>self.offload_length, <ssize_t>room)
 
     cdef Drop send(self, Packet* packet, int64_t now_ns) noexcept nogil:
@@ -77,4 +77,4 @@ cdef class LocalPort(Port):
             iovec(header, self.link_length),
             iovec(body, length),
         ]
-        return writev(self.fd, parts, 3) >= 0
+        return kernel.writev(self.fd, parts, 3) >= 0

@@ -90,7 +90,7 @@ cdef class Inbox:
 
     cdef inline int fill(self, int fd) noexcept nogil:
         """Read a batch and return its size. Each message in it must then be taken."""
-        return max(0, recvmmsg(fd, self.messages, RECEIVE_BATCH, MSG_DONTWAIT, NULL))
+        return max(0, kernel.recvmmsg(fd, self.messages, RECEIVE_BATCH, MSG_DONTWAIT, NULL))
 
     cdef void take(self, int index, Received* received) noexcept nogil:
         cdef msghdr* message = &self.messages[index].msg_hdr
@@ -212,20 +212,9 @@ cdef class UdpPort(Port):
             add_control(&message, IPPROTO_IPV6, IPV6_TCLASS, &tos, sizeof(tos))
         if not same_address(&to.local, &ANY_ADDRESS):
             add_control(&message, IPPROTO_IPV6, IPV6_PKTINFO, &source, sizeof(source))
-        return sendmsg(self.fd, &message, MSG_DONTWAIT) >= 0
+        return kernel.sendmsg(self.fd, &message, MSG_DONTWAIT) >= 0
 
 
 cdef inline bint cannot_segment() noexcept nogil:
     """Whether a run has just failed because its route cannot segment, or must fragment."""
     return errno in (EINVAL, EIO, EMSGSIZE)
-
-
-cdef inline void add_control(
-    msghdr* message, int level, int kind, const void* data, size_t size
-) noexcept nogil:
-    cdef cmsghdr* control = <cmsghdr*>(<uint8_t*>message.msg_control + message.msg_controllen)
-    control.cmsg_len = CMSG_LEN(size)
-    control.cmsg_level = level
-    control.cmsg_type = kind
-    memcpy(CMSG_DATA(control), data, size)
-    message.msg_controllen += CMSG_SPACE(size)

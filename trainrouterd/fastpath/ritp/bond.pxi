@@ -85,7 +85,7 @@ cdef class Bond(Waiter):
 
     def __cinit__(self, BondEnd end not None, Link link not None):
         self.end, self.pacer, self.drops = end, link.pacer, link.drops
-        self.queue, self.owned = FairQueue(self.drops), []
+        self.queue, self.owned = FairQueue(self.drops, link.queue.memory), []
         start_ring(&self.repairs[False], NULL)
         start_ring(&self.repairs[True], NULL)
 

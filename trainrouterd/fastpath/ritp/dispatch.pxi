@@ -43,15 +43,14 @@ cdef class Dispatcher:
     cdef Pacer pacer
 
     def __cinit__(self, Context pipeline not None, uint32_t own_id, uint32_t mtu, bint on_train):
-        global max_held_bytes
         if not MIN_MTU <= mtu <= MAX_TUNNEL_MTU:
             raise ValueError("the MTU is out of range")
         if not on_train:
-            max_held_bytes = RELAYS_HELD_BYTES
+            pipeline.memory.account.most_bytes = RELAYS_HELD_BYTES
         self.own_id, self.mtu, self.on_train = own_id, mtu, on_train
         self.classifier = Classifier([tables.Treatment(BEST_RATE)], [])
         self.by_address = self.by_id = Routes([])
-        self.resender, self.flows = Resender(pipeline.pacer, pipeline.drops), Flows()
+        self.resender, self.flows = Resender(pipeline), Flows()
         self.ranking, self.pacer = pipeline.ranking, pipeline.pacer
         self.spare_rate = Rate(<double>SPARE_BPS, <double>SPARE_BURST_BITS, True)
 

@@ -39,9 +39,10 @@ cdef class Reordering:
     cdef Ring ready  # in order, for the pipeline to deliver
     cdef Ring owed
     cdef Pacer pacer
+    cdef Memory memory
 
-    def __cinit__(self, Pacer pacer not None):
-        self.pacer = pacer
+    def __cinit__(self, Context pipeline not None):
+        self.pacer, self.memory = pipeline.pacer, pipeline.memory
         start_ring(&self.waiting, NULL)
         start_ring(&self.ready, NULL)
         start_ring(&self.owed, NULL)
@@ -108,7 +109,7 @@ cdef class Reordering:
         cdef Sender* sender = self.sender_of(envelope, now_ns)
         cdef Order* order = NULL if sender == NULL else order_of(sender, envelope)
         cdef uint64_t number = envelope.number
-        cdef Held* held
+        cdef Held* held = NULL
         if order == NULL or number < order.next:
             return False
         if number == order.next:
@@ -116,7 +117,8 @@ cdef class Reordering:
             return False
         if number >= order.next + REORDER_SLOTS:
             self.release(order, number - REORDER_SLOTS + 1)
-        held = NULL if order.slots[number % REORDER_SLOTS] else hold(envelope, packet, order)
+        if order.slots[number % REORDER_SLOTS] == NULL:
+            held = hold(self.memory, envelope, packet, order)
         if held == NULL:
             self.release(order, number + 1)
             return False

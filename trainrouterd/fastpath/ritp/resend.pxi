@@ -19,10 +19,11 @@ cdef class Resender:
     cdef int64_t next_look_ns
     cdef Pacer pacer
     cdef Drops drops
+    cdef Memory memory
     cdef ClassTally tallies[MAX_CLASSES]
 
-    def __cinit__(self, Pacer pacer not None, Drops drops not None):
-        self.pacer, self.drops = pacer, drops
+    def __cinit__(self, Context pipeline not None):
+        self.pacer, self.drops, self.memory = pipeline.pacer, pipeline.drops, pipeline.memory
         start_ring(&self.waiting, NULL)
 
     def __dealloc__(self):
@@ -41,7 +42,7 @@ cdef class Resender:
         if slot != NULL:
             if slot[0] != NULL:
                 self.give_up(slot[0])
-            slot[0] = hold(envelope, packet, <void*>tunnel)
+            slot[0] = hold(self.memory, envelope, packet, <void*>tunnel)
         if slot == NULL or slot[0] == NULL:
             self.tallies[envelope.traffic_class].unconfirmed += 1
             return

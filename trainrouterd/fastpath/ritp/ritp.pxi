@@ -24,7 +24,7 @@ cdef class Ritp(Dispatcher):
 
     def __cinit__(self, Context pipeline not None, *_):
         self.for_trains, self.origins = self.by_address, Origins()
-        self.reordering, self.events, self.notes = Reordering(self.pacer), pipeline.events, Notes()
+        self.reordering, self.events, self.notes = Reordering(pipeline), pipeline.events, Notes()
 
     def set_routes(self, Routes by_address not None, Routes by_id not None, Routes for_trains=None):
         self.by_address, self.by_id, self.for_trains = by_address, by_id, for_trains or by_address

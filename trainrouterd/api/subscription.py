@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, closing, suppress
 
 from trainrouterd.errors import SettingError
+from trainrouterd.system.edges import edge
 from trainrouterd.system.listener import Listener, Service, connection_of, streams
 
 VERSION = 1
@@ -56,6 +57,7 @@ class Subscription:
                 await changed.wait()
 
 
+@edge
 @asynccontextmanager
 async def serving_tcp(
     subscription: Subscription, port: int, address: str, interface: str | None

@@ -3,6 +3,7 @@
 Most cars have no radio or receiver, so a feature's libraries are imported only if it is configured.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -11,9 +12,13 @@ from trainrouterd.daemon.explain import Explainer
 from trainrouterd.daemon.named_files import NamedFiles
 from trainrouterd.fastpath.core import Pipeline
 from trainrouterd.feature import Context, Ports
+from trainrouterd.system.edges import edge
 
 if TYPE_CHECKING:
+    from trainrouterd.limits.service import LimitService
     from trainrouterd.management.credentials import Credentials
+    from trainrouterd.messages.own import OwnMessages
+    from trainrouterd.position.tracker import Position
     from trainrouterd.ritp.service import RitpService
     from trainrouterd.trust.certificates import Identity
 
@@ -55,15 +60,8 @@ async def start_router(context: Context, files: NamedFiles, ports: Ports) -> Non
 
     limits = limits_service.start(context, ports, ritp.usable_rates if ritp else list)
 
-    if ritp and (config.areas or not config.formation):
-        from trainrouterd.crossing import service as crossing_service
-
-        crossing_service.start(context, ritp, limits, locate)
-
     if ritp:
-        from trainrouterd.messages import service as messages_service
-
-        messages = await messages_service.start(context, ritp)
+        messages = await _start_feeds_and_messages(context, ritp, limits, locate)
 
     context.api.queries["explain"] = Explainer(config, pipeline, formation, ritp, limits).explain
 
@@ -87,6 +85,22 @@ async def start_router(context: Context, files: NamedFiles, ports: Ports) -> Non
 
         credentials = _credentials(context, files, ritp)
         management_service.start(context, ritp, media, messages, credentials, locate)
+
+
+@edge
+async def _start_feeds_and_messages(
+    context: Context,
+    ritp: "RitpService",
+    limits: "LimitService",
+    locate: Callable[[], "Position | None"],
+) -> "OwnMessages":
+    from trainrouterd.messages import service as messages_service
+
+    if context.config.areas or not context.config.formation:
+        from trainrouterd.crossing import service as crossing_service
+
+        crossing_service.start(context, ritp, limits, locate)
+    return await messages_service.start(context, ritp)
 
 
 def _credentials(context: Context, files: NamedFiles, ritp: "RitpService") -> "Credentials":

@@ -23,6 +23,7 @@ from trainrouterd.config.models import Config
 from trainrouterd.errors import SettingError
 from trainrouterd.system import interfaces, nftables
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.edges import edge
 from trainrouterd.system.streams import reason_of
 
 log = logging.getLogger(__name__)
@@ -140,6 +141,7 @@ class Guard:
     def rules(self) -> nftables.Chains:
         return rules_for(self._config, self.sides())
 
+    @edge
     def follow_settings(self) -> None:
         try:
             if self._config.guard.enabled:
@@ -171,6 +173,7 @@ class Guard:
             if not keep:
                 self._remove()
 
+    @edge
     @contextmanager
     def kept_up(self) -> Iterator[None]:
         """Follow the box's addresses, and undo what others do to the table."""

@@ -9,7 +9,6 @@ from collections.abc import Awaitable, Callable
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from time import monotonic
 from typing import Any
 
 from trainrouterd.api.server import serving
@@ -22,6 +21,7 @@ from trainrouterd.daemon.reloading import Reloader
 from trainrouterd.daemon.trial import Trial
 from trainrouterd.feature import Context
 from trainrouterd.system import database, descriptors, systemd
+from trainrouterd.system.edges import monotonic
 
 log = logging.getLogger(__name__)
 

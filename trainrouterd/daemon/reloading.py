@@ -4,7 +4,6 @@ import asyncio
 import logging
 from contextlib import suppress
 from pathlib import Path
-from time import monotonic
 from typing import Any, NamedTuple
 
 from trainrouterd.config import snapshots
@@ -19,6 +18,7 @@ from trainrouterd.daemon.trial import InForce, Trial
 from trainrouterd.errors import SettingError, UserError
 from trainrouterd.feature import Context
 from trainrouterd.system import systemd
+from trainrouterd.system.edges import monotonic
 
 log = logging.getLogger(__name__)
 

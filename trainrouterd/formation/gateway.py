@@ -1,11 +1,10 @@
 """With a TAP port the daemon is the LAN's gateway: it keeps ARP going, and the box's routes."""
 
-from time import monotonic
-
 from trainrouterd.fastpath.core import Pipeline, TapPort
 from trainrouterd.feature import Context
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.box_routes import BoxRoutes
+from trainrouterd.system.edges import monotonic
 
 ARP_TICK_S = 0.25
 

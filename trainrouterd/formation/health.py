@@ -9,7 +9,6 @@ docs/wire-formats.md gives the layout.
 """
 
 import math
-import secrets
 import struct
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from typing import NamedTuple
 from trainrouterd.config import values
 from trainrouterd.config.addressing import tag_of
 from trainrouterd.formation.hello import Car, Side
+from trainrouterd.system.edges import random_below
 
 PREFIX = b"\1\3"  # the version, and a kind that the notes between radio cars do not use
 FIRST_WAIT_S = 0.05  # so that changes which come together go in one note
@@ -55,7 +55,7 @@ def _mark(formation: str, number: int) -> int:
 
 def new_router_id(formation: str, number: int) -> int:
     """The mark differs from car to car, so two cars' ids are as unlikely to clash as ever."""
-    return _mark(formation, number) << _MARK_BITS | 1 + secrets.randbelow((1 << _MARK_BITS) - 1)
+    return _mark(formation, number) << _MARK_BITS | 1 + random_below((1 << _MARK_BITS) - 1)
 
 
 def takes_notes(car: Car) -> bool:

@@ -6,8 +6,10 @@ from contextlib import contextmanager, suppress
 from threading import Thread
 
 from trainrouterd.fastpath.core import Keepalives
+from trainrouterd.system.edges import edge
 
 
+@edge
 @contextmanager
 def sending(keepalives: Keepalives) -> Iterator[None]:
     def run(number: int, core: int) -> None:

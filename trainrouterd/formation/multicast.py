@@ -8,7 +8,6 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import partial
 from ipaddress import IPv4Address
-from time import monotonic
 from typing import Any
 
 from trainrouterd.config.models import Config
@@ -18,6 +17,7 @@ from trainrouterd.feature import Context, Ports
 from trainrouterd.formation.querier import ANY_SOURCE, Querier
 from trainrouterd.system import interfaces, lan_socket
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.edges import monotonic
 from trainrouterd.system.readers import Reader
 from trainrouterd.system.streams import reason_of
 from trainrouterd.system.turns import Backlog, Turns

@@ -1,12 +1,11 @@
 """Joins a radio car's `Takeover` to the formation, the fast path and the clock."""
 
-from time import monotonic
-
 from trainrouterd.fastpath.core import Drop, Pipeline
 from trainrouterd.feature import Context
 from trainrouterd.formation.service import FormationService
 from trainrouterd.formation.takeover import CarNotes, Takeover
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.edges import monotonic
 
 
 class RadioCars:

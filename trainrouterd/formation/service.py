@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from ipaddress import IPv6Address
 from pathlib import Path
-from time import monotonic
 from typing import Any
 
 from trainrouterd.api.subscription import Subscription, serving_tcp
@@ -23,6 +22,7 @@ from trainrouterd.formation.tables import install, port_on
 from trainrouterd.formation.watch import Watch
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.device import QUEUE_PACKETS
+from trainrouterd.system.edges import monotonic
 from trainrouterd.system.readers import Reader
 from trainrouterd.system.udp import Options
 

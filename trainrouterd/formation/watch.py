@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable
 from ipaddress import IPv4Network
 from pathlib import Path
-from time import monotonic
 from typing import Any
 
 from trainrouterd.config import models
@@ -19,6 +18,7 @@ from trainrouterd.formation.hello import Radio, Side
 from trainrouterd.formation.roster import Roster, read_request
 from trainrouterd.formation.roster_store import RosterStore
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.edges import monotonic
 
 log = logging.getLogger(__name__)
 

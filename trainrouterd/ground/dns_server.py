@@ -12,6 +12,7 @@ from dns import exception, flags, message, opcode, rcode, rdataclass, rdatatype
 from trainrouterd.errors import SettingError
 from trainrouterd.ground.dns_wire import HEADER, Relayed, outline
 from trainrouterd.system.datagrams import backlog_of
+from trainrouterd.system.edges import edge
 from trainrouterd.system.listener import Listener, Service, connection_of, streams
 from trainrouterd.system.tasks import in_background
 from trainrouterd.system.turns import Backlog, Turns
@@ -112,6 +113,7 @@ class _Server:
                 await writer.drain()
 
 
+@edge
 @asynccontextmanager
 async def serving(address: str, interface: str | None, answer: Answerer) -> AsyncIterator[None]:
     server = _Server(answer)

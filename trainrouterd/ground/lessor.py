@@ -15,7 +15,6 @@ import math
 from collections.abc import Iterable
 from ipaddress import IPv4Address, IPv4Network
 from itertools import pairwise
-from time import monotonic
 
 from trainrouterd.config.addressing import CAR_PREFIX, cars_outside, prefix_for
 from trainrouterd.config.models import Config, Pool
@@ -24,6 +23,7 @@ from trainrouterd.ground.store import Store
 from trainrouterd.ritp.link.advert_format import Advert
 from trainrouterd.ritp.routing import leases
 from trainrouterd.ritp.routing.network import Network
+from trainrouterd.system.edges import monotonic
 from trainrouterd.trust.handshake import RefusedError
 
 log = logging.getLogger(__name__)

@@ -30,6 +30,7 @@ from trainrouterd.ground.ledger import Ledger, text_of
 from trainrouterd.ground.name_server import FAILURES, NameServer, cause
 from trainrouterd.ground.registry import Labels
 from trainrouterd.ground.store import Store
+from trainrouterd.system.edges import edge
 from trainrouterd.system.tasks import in_background
 
 log = logging.getLogger(__name__)
@@ -60,6 +61,7 @@ def read_key(settings: models.Publish) -> tsig.Key:
     return tsig.Key(settings.key_name, secret, tsig.HMAC_SHA256)
 
 
+@edge
 async def keep_published(settings: models.Dns, key: tsig.Key, fleet: Fleet, store: Store) -> None:
     await Publisher(settings, key, fleet, store).run()
 

@@ -1,9 +1,7 @@
 """A borrowed medium's way to the air: channels to sockets in its lender's car."""
 
 import math
-import secrets
 from collections.abc import Callable, Collection
-from time import monotonic
 
 from trainrouterd.config import models
 from trainrouterd.fastpath.core import BorrowedPort, Pipeline, Session
@@ -11,6 +9,7 @@ from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.lending.cars import Car
 from trainrouterd.lending.wire import Condition
 from trainrouterd.ritp.media.access import LINGER_S
+from trainrouterd.system.edges import monotonic, random_below
 
 
 class BorrowedAccess:
@@ -90,4 +89,4 @@ class BorrowedAccess:
 
 
 def _new_number() -> int:
-    return 1 + secrets.randbelow(0xFFFFFFFF)
+    return 1 + random_below(0xFFFFFFFF)

@@ -1,7 +1,6 @@
 """What a car with a certificate does besides lending: it leads and borrows, or it stands by."""
 
 from collections.abc import Callable, Mapping
-from time import monotonic
 
 from trainrouterd.config.models import Config
 from trainrouterd.fastpath.core import Pipeline
@@ -16,6 +15,7 @@ from trainrouterd.lending.wire import Role
 from trainrouterd.limits.service import LimitService
 from trainrouterd.ritp.routing.on_board import Train
 from trainrouterd.ritp.service import RitpService
+from trainrouterd.system.edges import monotonic
 
 
 class Lead:

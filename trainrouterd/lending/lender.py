@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from time import monotonic
 from typing import Any
 
 from trainrouterd.config.models import Config
@@ -18,6 +17,7 @@ from trainrouterd.ritp.media.own import OwnMedia
 from trainrouterd.ritp.media.resolver import MAX_ADDRESSES
 from trainrouterd.ritp.media.rotation import Rotation
 from trainrouterd.system import interfaces
+from trainrouterd.system.edges import monotonic
 from trainrouterd.system.udp import Options, PortSocket
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,6 @@ import json
 import struct
 from collections.abc import Iterable
 from contextlib import suppress
-from time import monotonic
 
 from trainrouterd.config.addressing import Plan, tag_of
 from trainrouterd.fastpath.core import Drop, Pipeline, Policy
@@ -19,6 +18,7 @@ from trainrouterd.lending.cars import Car
 from trainrouterd.ritp.link.candidate import Key
 from trainrouterd.ritp.notes import EXEMPT, HEADER, Kind, Notes, Ways
 from trainrouterd.ritp.routing.on_board import Train
+from trainrouterd.system.edges import monotonic
 
 UPWARD, DOWNWARD = 1, 2
 ANY_LINK = 0xFF

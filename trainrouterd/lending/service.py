@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from time import monotonic
 
 from trainrouterd.config.models import Config
 from trainrouterd.fastpath.core import MAX_STATUS_BYTES, Drop, Pipeline
@@ -23,6 +22,7 @@ from trainrouterd.ritp.media.own import OwnMedia
 from trainrouterd.ritp.media.power import follow_sections
 from trainrouterd.ritp.service import RitpService
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.edges import monotonic
 
 log = logging.getLogger(__name__)
 

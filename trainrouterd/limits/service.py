@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from ipaddress import IPv4Address, IPv4Network
-from time import monotonic, monotonic_ns, thread_time
 from typing import Any, NamedTuple
 
 from trainrouterd.config.addressing import train_id
@@ -15,6 +14,7 @@ from trainrouterd.limits.fixed import FULL_PACKET_BITS, FixedLimits, figures
 from trainrouterd.limits.ranks import Place, Receiver, ranks
 from trainrouterd.limits.sensors import SensorTable
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.edges import monotonic, thread_time
 
 USUAL_BURST_S = 0.3
 MIN_BURST_PACKETS = 6
@@ -149,7 +149,7 @@ class LimitService:
         self._formations = {train_id(formation): formation for formation in places}
         sending: dict[int, set[int]] = {train: set() for train in self._formations}
         for outlet in (*self._of_ports, *self._of_links):
-            for source, train, *_, tally in outlet.sharer.shares(monotonic_ns()):
+            for source, train, *_, tally in outlet.sharer.shares(_now_ns()):
                 if source and train in sending and tally.demand_per_s >= SENDING_PER_S:
                     index = self._sensor_at(source)
                     sending[train] |= set() if index is None else {index}
@@ -160,7 +160,7 @@ class LimitService:
         self._ranking.set_ranks(*ranks(self._sensors, self._site, trains))
 
     def describe(self) -> list[dict[str, Any]]:
-        now_ns, names = monotonic_ns(), list(self.table.sensors)
+        now_ns, names = _now_ns(), list(self.table.sensors)
         rows = self._fixed.describe(now_ns)
         for port, peer, capacity, sharer in (*self._of_ports, *self._of_links):
             for share in sorted(sharer.shares(now_ns), key=lambda s: (s.rank, s.source or 0)):
@@ -186,6 +186,10 @@ class LimitService:
 def _burst(settings: Capacity, capacity: Amount) -> float:
     least = MIN_BURST_PACKETS * (FULL_PACKET_BITS if capacity.in_bits else 1)
     return settings.burst.value if settings.burst else max(least, capacity.value * USUAL_BURST_S)
+
+
+def _now_ns() -> int:
+    return round(monotonic() * 1e9)
 
 
 def start(context: Context, ports: Ports, links: Callable[[], Links]) -> LimitService:

@@ -4,7 +4,6 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
-from time import monotonic
 from typing import Any
 
 from trainrouterd.config import models
@@ -16,6 +15,7 @@ from trainrouterd.position.fixes import Fix
 from trainrouterd.position.line import Line
 from trainrouterd.position.tracker import Position, Tracker, Verdict
 from trainrouterd.system import streams
+from trainrouterd.system.edges import monotonic
 from trainrouterd.system.tasks import in_background
 
 log = logging.getLogger(__name__)

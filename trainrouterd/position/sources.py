@@ -8,6 +8,7 @@ from contextlib import aclosing, closing
 from trainrouterd.config.values import SocketAddress
 from trainrouterd.position.fixes import Fix, GpsdReader, NmeaReader, sentences
 from trainrouterd.system.datagrams import backlog_of
+from trainrouterd.system.edges import edge
 from trainrouterd.system.streams import READ_BYTES, Chunks, Lines, reason_of
 from trainrouterd.system.turns import Turns
 from trainrouterd.system.udp import datagram_socket
@@ -34,6 +35,7 @@ class Source:
         self.unreadable = 0
         self._turns = Turns(SHARE)
 
+    @edge
     async def run(self) -> None:
         while True:
             try:

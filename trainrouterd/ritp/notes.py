@@ -7,7 +7,6 @@ can be relied on.
 import struct
 from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
-from time import monotonic
 from typing import NamedTuple
 
 from trainrouterd.fastpath.core import NARROW_MTU, Drop
@@ -15,6 +14,7 @@ from trainrouterd.fastpath.tables import Carriage, Way
 from trainrouterd.ritp.link.candidate import Key
 from trainrouterd.ritp.link.node import Node
 from trainrouterd.system.allowance import Allowances
+from trainrouterd.system.edges import monotonic
 
 FROM_TRAIN = 0x01
 EXEMPT = 0x02

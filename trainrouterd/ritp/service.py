@@ -1,7 +1,8 @@
 """Builds a router's media, and its side of RITP, from its config."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from typing import Any
 
 from trainrouterd.config.addressing import tag_of, train_id
@@ -21,6 +22,7 @@ from trainrouterd.ritp.media.own import OwnMedia
 from trainrouterd.ritp.notes import Notes
 from trainrouterd.ritp.routing.network import Network
 from trainrouterd.ritp.routing.on_board import Train
+from trainrouterd.system.edges import edge
 from trainrouterd.system.readers import Reader
 from trainrouterd.trust.certificates import Identity
 from trainrouterd.trust.handshake import Party
@@ -182,6 +184,15 @@ class RitpService:
         return classes.describe(self._node.config.classes, self._node.ritp)
 
 
+@edge
+@contextmanager
+def _kernel_routes(config: Config) -> Iterator[Callable[..., None]]:
+    from trainrouterd.system.train_routes import TrainRoutes  # a car does without pyroute2
+
+    with closing(TrainRoutes(config.local.device, config.address)) as routes:
+        yield routes.set
+
+
 def start(
     context: Context,
     ports: Ports,
@@ -193,12 +204,7 @@ def start(
     table = HoldingTable(config.state_dir)
     cleanup.callback(table.close)
     context.run(table.keep_writing())
-    routes = None
-    if not config.formation:
-        from trainrouterd.system.train_routes import TrainRoutes  # a car does without pyroute2
-
-        routes = TrainRoutes(config.local.device, config.address)
-        cleanup.callback(routes.close)
+    set_route = None if config.formation else cleanup.enter_context(_kernel_routes(config))
     ritp = RitpService(config, identity(), ports.pipeline, table, own)
     cleanup.callback(ritp.close)
     context.on_reload(ritp.follow_classes, lambda: [config.classes])
@@ -212,7 +218,7 @@ def start(
     api.queries["media"] = table.describe
     if isinstance(ritp.control, Train):
         context.run(ritp.control.recall_runs())
-    elif routes:
+    elif set_route:
         api.topics["routes"] = ritp.control.describe
-        ritp.control.trains.on_reach = routes.set
+        ritp.control.trains.on_reach = set_route
     return ritp

@@ -3,7 +3,8 @@
 import asyncio
 import math
 from collections.abc import Callable
-from time import monotonic
+
+from trainrouterd.system.edges import monotonic
 
 TICK_S = 0.001  # uvloop rounds to this, and must not wake us just before the deadline
 

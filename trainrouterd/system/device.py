@@ -16,6 +16,7 @@ import pytun
 
 from trainrouterd.errors import SettingError, UserError
 from trainrouterd.system import interfaces
+from trainrouterd.system.edges import edge
 
 QUEUE_PACKETS = 2000
 
@@ -32,6 +33,7 @@ class Device:
     offloading: bool
     udp_offloading: bool
 
+    @edge
     def queue_drops(self) -> int:
         """Packets that the kernel dropped because we did not read them in time."""
         for line in Path("/proc/net/dev").read_text().splitlines():

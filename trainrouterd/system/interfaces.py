@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from trainrouterd.system import netlink
+from trainrouterd.system.edges import edge
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +38,7 @@ class Interface(NamedTuple):
     mtu: int
 
 
+@edge
 def look_up(name: str) -> Interface | None:
     """While interfaces are `watched` it needs no descriptor, whose lack would pass for absence."""
     try:
@@ -55,6 +57,7 @@ def _probe() -> socket.socket:
     return socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
 
 
+@edge
 def main_name(name: str) -> str:
     """An interface may have other names too."""
     try:
@@ -69,6 +72,7 @@ class Address(NamedTuple):
     is_leased: bool
 
 
+@edge
 def addresses() -> list[Address]:
     """The box's own, but for IPv6 link-local ones."""
     request = netlink.message(RTM_GETADDR, netlink.DUMP, bytes(_ADDRESS.size))
@@ -99,6 +103,7 @@ class Override:
         self._path, self._value, self._otherwise = path, value, otherwise
         self._before: str | None = None
 
+    @edge
     def apply(self) -> None:
         """Call it again whenever the interface is a new one."""
         try:
@@ -115,6 +120,7 @@ class Override:
                 self._path.write_text(self._before)
 
 
+@edge
 def reverse_path_filter(name: str) -> int:
     """As it acts on that interface: 0 is off, 1 is strict, and 2 is loose."""
     with suppress(OSError):
@@ -122,6 +128,7 @@ def reverse_path_filter(name: str) -> int:
     return 0
 
 
+@edge
 @contextmanager
 def watched(on_change: Callable[[], None]) -> Iterator[None]:
     """Call back whenever any interface or address changes. The caller looks up what it needs."""

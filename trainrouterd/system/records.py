@@ -1,16 +1,15 @@
 """A store of a few small records, by name. It is written on a thread, and is made at first use."""
 
-import secrets
 import sqlite3
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from pathlib import Path
-from time import monotonic
 from typing import Generic, TypeVar
 
 from pydantic import TypeAdapter
 
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.database import CHECK_S, Database
+from trainrouterd.system.edges import monotonic, random_bytes, worker
 
 VERSION = 1
 FIRST_READ_S = 0.1  # a slower disk is not waited for
@@ -23,8 +22,8 @@ T = TypeVar("T")
 class Records(Generic[T]):
     def __init__(self, path: Path, kind: TypeAdapter[T]) -> None:
         self._path, self._kind = path, kind
-        self._run = secrets.token_hex(8)
-        self._thread = ThreadPoolExecutor(1, path.stem)
+        self._run = random_bytes(8).hex()
+        self._thread = worker(path.stem)
         self._database: Database | None = None
         self._work: Future[None] | None = None
         self._alarm = Alarm(self._check)

@@ -11,9 +11,10 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncIterator, Hashable
 from contextlib import asynccontextmanager
-from time import monotonic
 from typing import Generic, TypeVar
 from weakref import WeakValueDictionary
+
+from trainrouterd.system.edges import monotonic
 
 SHARE = 0.25
 BURST_S = 0.25

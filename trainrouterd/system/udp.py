@@ -11,6 +11,7 @@ from typing import Protocol
 
 from trainrouterd.errors import Key, SettingError
 from trainrouterd.system import interfaces
+from trainrouterd.system.edges import edge
 from trainrouterd.system.readers import Reader
 
 log = logging.getLogger(__name__)
@@ -107,7 +108,7 @@ class PortSocket:
 
     def _open(self, interface: str | None) -> socket.socket:
         options = self._options
-        udp = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        udp = new_socket()
         try:
             udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
             udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_LOOP, 0)
@@ -132,6 +133,16 @@ class PortSocket:
             udp.close()
             raise
         return udp
+
+
+@edge
+def new_socket() -> socket.socket:
+    return socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+
+
+@edge
+def duplicate(fd: int) -> socket.socket:
+    return socket.fromfd(fd, socket.AF_INET6, socket.SOCK_DGRAM)
 
 
 def _set_buffer(udp: socket.socket, forcing: int, plain: int, size: int) -> None:

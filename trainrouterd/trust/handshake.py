@@ -19,6 +19,7 @@ from typing import Self
 from cryptography import x509
 from OpenSSL import SSL, crypto
 
+from trainrouterd.system.edges import edge
 from trainrouterd.trust.certificates import Holder, Identity, is_revoked
 
 DATAGRAM_BYTES = 1200
@@ -117,6 +118,7 @@ class Handshake:
         """The peer's one message."""
 
     @classmethod
+    @edge
     def call(cls, party: Party) -> Self:
         """Begin. The first datagrams are in `flight`."""
         handshake = cls(party, calling=True)
@@ -125,6 +127,7 @@ class Handshake:
         return handshake
 
     @classmethod
+    @edge
     def answer(
         cls, party: Party, datagram: bytes, caller: bytes
     ) -> tuple[Self | None, list[bytes]]:

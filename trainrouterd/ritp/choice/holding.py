@@ -6,14 +6,13 @@ SQLite's work is on a thread of its own: a slow disk must not delay packets.
 
 import asyncio
 import sqlite3
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from time import monotonic
 from typing import Any, NamedTuple
 
 from trainrouterd.errors import UserError
 from trainrouterd.system.database import CHECK_S, Database, Work
+from trainrouterd.system.edges import monotonic, worker
 
 VERSION = 1
 MAX_ROWS = 200_000
@@ -54,7 +53,7 @@ class Row(NamedTuple):
 
 class HoldingTable:
     def __init__(self, folder: Path) -> None:
-        self._thread = ThreadPoolExecutor(1, "holding")
+        self._thread = worker("holding")
         self._unwritten: list[Row] = []
         self._last_id = self._last_stored_id = 0
         self._database = Database(folder / "media.sqlite", VERSION, _SCHEMA, self._recall)

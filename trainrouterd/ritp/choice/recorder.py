@@ -1,13 +1,13 @@
 """Decides when a link's measurements make a row of the holding table."""
 
 import math
-import time
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 from trainrouterd.ritp.choice.holding import Row
 from trainrouterd.ritp.choice.outlook import Place
 from trainrouterd.ritp.link.adjacency import Adjacency
+from trainrouterd.system.edges import wall_time
 
 MOVING_INTERVAL_S = 0.5
 OUTAGE_S = 10.0  # a link that is down for longer has been left behind, and needs no more rows
@@ -49,7 +49,7 @@ class Recorder:
         loss, loss_in = _share(lost, sent), _share(lost_in, sent_in)
         row = Row(
             0,
-            time.time(),
+            wall_time(),
             *adjacency.terms.key,
             rate_bps=rates.outward.rate_bps,
             loss=loss,

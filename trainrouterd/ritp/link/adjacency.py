@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from time import monotonic
 from typing import Any, Literal, Protocol
 
 from cryptography.x509 import Certificate
@@ -21,6 +20,7 @@ from trainrouterd.ritp.link.monitor import Monitor
 from trainrouterd.ritp.link.totals import TOTALS
 from trainrouterd.ritp.link.wire import Ability, Fragmented, FullSize, Message
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.edges import monotonic
 
 OVERLAP_S = 10.0
 FIRST_WAIT_S = 1.0  # the caller speaks first: until it does, it may not have the keys

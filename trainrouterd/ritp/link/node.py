@@ -1,11 +1,11 @@
 """This router, as all the parts of RITP need it."""
 
-import secrets
 from dataclasses import dataclass, field
 
 from trainrouterd.config.models import Config
 from trainrouterd.fastpath.core import Pipeline, Ritp
 from trainrouterd.ritp.link.totals import LinkTotals
+from trainrouterd.system.edges import random_below
 from trainrouterd.trust.handshake import Party
 
 
@@ -15,7 +15,7 @@ class Node:
     pipeline: Pipeline
     ritp: Ritp
     party: Party
-    incarnation: int = field(default_factory=lambda: secrets.randbits(32))
+    incarnation: int = field(default_factory=lambda: random_below(1 << 32))
     """Tells the others that we have restarted."""
     totals: LinkTotals = field(default_factory=LinkTotals)
 
@@ -25,6 +25,6 @@ class Node:
         return self.incarnation >> 8
 
     def free_session_number(self) -> int:
-        while not self.pipeline.sessions.is_free(number := secrets.randbits(32)):
+        while not self.pipeline.sessions.is_free(number := random_below(1 << 32)):
             pass
         return number

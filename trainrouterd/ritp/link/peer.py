@@ -3,7 +3,6 @@
 import logging
 import math
 from ipaddress import IPv4Network
-from time import monotonic
 from typing import Protocol
 
 from trainrouterd.config.addressing import tag_of, train_id
@@ -14,6 +13,7 @@ from trainrouterd.ritp.link.adjacency import Adjacency, NewSession, Terms
 from trainrouterd.ritp.link.advert_format import Advert
 from trainrouterd.ritp.link.node import Node
 from trainrouterd.ritp.link.wire import LeadError
+from trainrouterd.system.edges import monotonic
 from trainrouterd.trust.certificates import Holder
 from trainrouterd.trust.handshake import RefusedError
 

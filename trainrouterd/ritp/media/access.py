@@ -1,11 +1,9 @@
 """How a calling medium gets on the air: by sockets of this box, or through another car's."""
 
 import logging
-import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from time import monotonic
 from typing import Protocol
 
 from trainrouterd.config import models
@@ -17,8 +15,9 @@ from trainrouterd.ritp.media.medium import MediumSocket
 from trainrouterd.ritp.media.quota import Quota
 from trainrouterd.system import interfaces
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.edges import monotonic
 from trainrouterd.system.readers import Reader
-from trainrouterd.system.udp import Options, PortSocket
+from trainrouterd.system.udp import Options, PortSocket, duplicate
 
 log = logging.getLogger(__name__)
 
@@ -147,7 +146,8 @@ class OldSocket:
 
     def __init__(self, pipeline: Pipeline, port: MediumPort, on_use: Callable[[], None]) -> None:
         self._pipeline, self._port, self._on_use = pipeline, port, on_use
-        self._fd = os.dup(port.fd)
+        self._socket = duplicate(port.fd)
+        self._fd = self._socket.fileno()
         self._reader = Reader(self._fd, self._read)
         self._alarm = Alarm(self.close)
         self._alarm.set(monotonic() + LINGER_S)
@@ -165,5 +165,5 @@ class OldSocket:
         if self._fd >= 0:
             self._alarm.cancel()
             self._reader.close()
-            os.close(self._fd)
+            self._socket.close()
             self._fd = -1

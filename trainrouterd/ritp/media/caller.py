@@ -2,10 +2,8 @@
 
 import logging
 import math
-import secrets
 from collections.abc import Iterator
 from ipaddress import IPv4Network
-from time import monotonic
 from typing import Any, Protocol
 
 from pydantic import TypeAdapter, ValidationError
@@ -35,6 +33,7 @@ from trainrouterd.ritp.media.resolver import Resolver
 from trainrouterd.ritp.media.rotation import Rotation
 from trainrouterd.ritp.media.scout import Scout
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.edges import monotonic, random_bytes
 from trainrouterd.trust.certificates import Holder
 from trainrouterd.trust.handshake import Handshake, RefusedError
 
@@ -239,7 +238,7 @@ class CallingMedium(Medium):
                 callee.next_call_at = now
                 busy.add(callee)
                 attempt = Attempt(callee, remote, Handshake.call(self.node.party), now)
-                self._attempts[secrets.token_bytes(ATTEMPT_BYTES)] = attempt
+                self._attempts[random_bytes(ATTEMPT_BYTES)] = attempt
         active = {serial: each for serial, each in self._attempts.items() if each.has_turn}
         for serial, attempt in active.items():
             if now >= attempt.sent_at + self._resend_s(attempt):

@@ -13,7 +13,6 @@ import logging
 import math
 from collections import Counter, deque
 from ipaddress import IPv4Network
-from time import monotonic
 from typing import Protocol, TypeVar
 
 from pydantic import ValidationError
@@ -34,6 +33,7 @@ from trainrouterd.ritp.link.wire import (
     Welcome,
 )
 from trainrouterd.ritp.media.medium import Medium, MediumSocket
+from trainrouterd.system.edges import monotonic
 from trainrouterd.trust.certificates import Holder
 from trainrouterd.trust.handshake import Handshake, RefusedError
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from trainrouterd.config import models
+from trainrouterd.system.edges import edge
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +36,7 @@ async def follow_sections(
         await asyncio.sleep(LOOK_S)
 
 
+@edge
 async def _run(command: list[str]) -> str | None:
     """What went wrong, if anything did. The command's own output goes to our log."""
     try:

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 from datetime import datetime
 from ipaddress import IPv6Address
 from typing import Any
@@ -11,6 +10,7 @@ from trainrouterd.config import models
 from trainrouterd.fastpath.core import Session
 from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.ritp.media.usage import Calendar, Count, Usage
+from trainrouterd.system.edges import since_boot, wall_time
 from trainrouterd.system.records import Records
 
 log = logging.getLogger(__name__)
@@ -64,12 +64,12 @@ class Quota:
         """Bring the count and `is_over` up to date."""
         size, quota, was_over = self._collect(), self.settings.quota, self.is_over
         self._since_start += size
-        now = time.clock_gettime(time.CLOCK_BOOTTIME)
+        now = since_boot()
         if quota:
             if not self._has_resumed and (earlier := self._store.earlier(self._medium)):
                 self._usage.resume(earlier)
                 self._has_resumed = True
-            self._usage.add(size, self._calendar(), time.time(), now)
+            self._usage.add(size, self._calendar(), wall_time(), now)
         count = self._usage.count
         self.is_over = bool(quota and count.used >= quota.bytes)
         if self.is_over and not was_over:

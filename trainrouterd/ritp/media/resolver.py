@@ -15,10 +15,10 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from itertools import chain, zip_longest
 from pathlib import Path
 from threading import Thread
-from time import monotonic
 
 from pydantic import TypeAdapter
 
+from trainrouterd.system.edges import edge, monotonic
 from trainrouterd.system.records import Records
 
 log = logging.getLogger(__name__)
@@ -51,6 +51,20 @@ def look_up(name: str) -> Addresses | str:
     first = [each for each in usable if each.version == usable[0].version]
     turns = zip_longest(first, (each for each in usable if each not in first))
     return tuple(filter(None, chain(*turns)))[:MAX_ADDRESSES]
+
+
+@edge
+def _start_looking_up(name: str, take: Callable[[str, Addresses | str], None]) -> None:
+    def ask() -> None:
+        answer = look_up(name)
+        with suppress(RuntimeError):  # the daemon has stopped
+            loop.call_soon_threadsafe(take, name, answer)
+
+    loop = asyncio.get_running_loop()
+    try:
+        Thread(target=ask, name="resolver", daemon=True).start()
+    except RuntimeError as error:
+        take(name, str(error))
 
 
 @dataclass
@@ -104,17 +118,8 @@ class Resolver:
             return
         if entry.ended_at > 0:
             entry.retry_s = min(2 * entry.retry_s, MAX_RETRY_S)
-        entry.asked_at, loop = now, asyncio.get_running_loop()
-
-        def ask() -> None:
-            answer = look_up(name)
-            with suppress(RuntimeError):  # the daemon has stopped
-                loop.call_soon_threadsafe(self._take, name, answer)
-
-        try:
-            Thread(target=ask, name="resolver", daemon=True).start()
-        except RuntimeError as error:
-            self._take(name, str(error))
+        entry.asked_at = now
+        _start_looking_up(name, self._take)
 
     def hurry(self) -> None:
         """The network has changed, so a name server may have come into reach."""

@@ -1,6 +1,5 @@
 """The trains as a wayside or ground router knows them: their blocks, and the ways to each."""
 
-import secrets
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from ipaddress import IPv4Network
@@ -12,6 +11,7 @@ from trainrouterd.ritp.choice.selection import BONDS, USES
 from trainrouterd.ritp.link.adjacency import Adjacency
 from trainrouterd.ritp.link.advert_format import Exit, View
 from trainrouterd.ritp.link.node import Node
+from trainrouterd.system.edges import random_below
 
 FirstHop = Callable[[str, Policy], Way | None]
 """The way toward another router, if there is one that suits the policy."""
@@ -44,7 +44,7 @@ class Trains:
     def set_part(self, name: str, networks: list[IPv4Network]) -> bool:
         """Whether that is news. It has an epoch of its own: its car may have been the lead."""
         if name not in self.tunnels:
-            self.tunnels[name] = Tunnel(train_id(name), secrets.randbits(24), to_train=True)
+            self.tunnels[name] = Tunnel(train_id(name), random_below(1 << 24), to_train=True)
         before, self.parts[name] = self.parts.get(name), networks
         return networks != before
 

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Collection
 from ipaddress import IPv4Network
-from time import monotonic
 from typing import Any
 
 from trainrouterd.config.addressing import tag_of, train_id
@@ -35,6 +34,7 @@ from trainrouterd.ritp.routing.claims import RadioNames, may_say
 from trainrouterd.ritp.routing.known_trains import Trains
 from trainrouterd.ritp.routing.neighbour import Neighbour
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.edges import monotonic
 from trainrouterd.trust.certificates import Holder
 from trainrouterd.trust.handshake import RefusedError
 

@@ -9,7 +9,6 @@ import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 from ipaddress import IPv4Network
-from time import monotonic
 
 from trainrouterd.config import models
 from trainrouterd.config.addressing import tag_of, train_id
@@ -30,6 +29,7 @@ from trainrouterd.ritp.routing.announcer import Announcer
 from trainrouterd.ritp.routing.blocks import translations
 from trainrouterd.ritp.routing.parts import part_name
 from trainrouterd.system.alarm import Alarm
+from trainrouterd.system.edges import monotonic
 from trainrouterd.trust.certificates import Holder
 from trainrouterd.trust.handshake import RefusedError
 

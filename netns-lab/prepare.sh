@@ -42,8 +42,13 @@ need_venv() {
         [ "$(cat "$VENV/built-$extra" 2>/dev/null)" = "$sources" ] || stale=yes
     done
     compgen -G "$CHECKOUT/trainrouterd/fastpath/core.*.so" >/dev/null || stale=yes
-    [ -n "$stale" ] || return 0
+    [ -z "$stale" ] || build_venv "$sources" "$@"
+    need_engine
+}
 
+build_venv() {
+    local sources=$1 extra
+    shift
     need_packages gcc libc6-dev libssl-dev python3-dev python3-venv
     say "building the fast path, and installing Python packages ($*) into $VENV"
     (
@@ -52,6 +57,25 @@ need_venv() {
         "$VENV/bin/pip" install --editable "$CHECKOUT[$(IFS=,; echo "$*")]" >"$VENV/pip.log" 2>&1 ||
             { tail -n 40 "$VENV/pip.log" >&2; fail "The build failed; see $VENV/pip.log."; }
         for extra in "$@"; do echo "$sources" >"$VENV/built-$extra"; done
+    ) 9<"$CHECKOUT/pyproject.toml"
+}
+
+# The compiled part of the lab.
+need_engine() {
+    local engine=$CHECKOUT/netns-lab/netlab/engine sources
+    sources=$(cat "$engine"/*.p{yx,xi} "$CHECKOUT/trainrouterd/fastpath/base/linux.pxi" | sha256sum)
+    is_built() {
+        [ "$(cat "$VENV/built-engine" 2>/dev/null)" = "$sources" ] && compgen -G "$engine/core.*.so"
+    }
+    ! is_built >/dev/null || return 0
+    say "building the lab's engine"
+    (
+        flock 9
+        ! is_built >/dev/null || exit 0
+        cd "$CHECKOUT/netns-lab"
+        "$VENV/bin/python" setup.py build_ext --inplace --force >"$VENV/engine.log" 2>&1 ||
+            { tail -n 40 "$VENV/engine.log" >&2; fail "The build failed; see $VENV/engine.log."; }
+        echo "$sources" >"$VENV/built-engine"
     ) 9<"$CHECKOUT/pyproject.toml"
 }
 

@@ -16,7 +16,7 @@ import click
 from netlab import experiments
 from netlab.benchmark import cores
 from netlab.namespaces import LabError, Namespaces
-from trainrouterd.config import railway
+from netlab.verbs import verbs
 from trainrouterd.errors import UserError
 
 if TYPE_CHECKING:
@@ -59,12 +59,13 @@ def _report(
     return report
 
 
-@click.group()
+@click.group(commands=dict(verbs.commands))
 @click.pass_context
 def main(context: click.Context) -> None:
     """Trains, couplings and radios in network namespaces. LAB_NAME keeps labs apart."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it too cleans up
     context.with_resource(_reported())
+    context.obj = _lab
 
 
 @main.command()
@@ -82,7 +83,9 @@ def up(scenario: str) -> None:
     from netlab.scenario import load
 
     lab = _lab()
-    lab.up(load(scenario))
+    lab.up(loaded := load(scenario))
+    if loaded.events or loaded.stalls:
+        lab.replay()
     click.echo(f"lab {lab.name} is up; configs and logs are in {lab.folder}")
 
 
@@ -120,71 +123,9 @@ def execute(host: str, command: tuple[str, ...]) -> None:
 
 
 @main.command()
-@click.argument("one")
-@click.argument("other")
-@click.option("--crossed", is_flag=True, help="Join each first cable to the other's second.")
-def couple(one: str, other: str, crossed: bool) -> None:
-    """Join two ends: lab couple a:high b:low"""
-    _lab().couple(one, other, crossed=crossed)
-
-
-@main.command()
-@click.argument("name")
-@click.option("--cut", type=click.Choice(["in", "out", "both"]), help="Out is from that router.")
-@click.option("--loss", type=float, metavar="PERCENT", help="Random loss, each way.")
-@click.option("--rate", metavar="10mbit", help="Rate, each way.")
-@click.option("--buffer", metavar="1MB", help="The queue in front of the rate.")
-@click.option("--restore", is_flag=True, help="Make it as new.")
-def cable(name: str, restore: bool, **changes: Any) -> None:
-    """Impair an inter-car cable, which keeps its carrier: lab cable a1:high --cut both"""
-    given = {key: value for key, value in changes.items() if value is not None}
-    _lab().cable(name, restore=restore, **given)
-
-
-@main.command()
-@click.argument("one")
-@click.argument("other")
-def uncouple(one: str, other: str) -> None:
-    """Part two formations: lab uncouple a b"""
-    _lab().uncouple(one, other)
-
-
-@main.command()
-@click.argument("name")
-@click.option("--loss", type=float, metavar="PERCENT", help="Random loss, each way.")
-@click.option("--delay", type=float, metavar="MS", help="Delay, each way.")
-@click.option("--jitter", type=float, metavar="MS", help="Spread either side of the delay.")
-@click.option("--rate", metavar="5mbit", help="Rate, each way.")
-@click.option("--load", metavar="24mbit", help="Other users' UDP, each way.")
-@click.option("--cut", type=click.Choice(["up", "down", "both"]), help="Up is toward the ground.")
-@click.option("--buffer", metavar="1MB", help="The queue in front of the rate.")
-@click.option("--batch", type=float, metavar="MS", help="Deliver only this often.")
-@click.option("--reorder", type=float, metavar="PERCENT", help="Packets that come late.")
-@click.option("--reorder-by", type=float, metavar="MS", help="How late; 10 if left out.")
-@click.option("--police", metavar="2mbit", help="Drop what is over this rate, with no queue.")
-@click.option("--bucket", metavar="64kB", help="The burst that the policer allows.")
-@click.option("--restore", is_flag=True, help="Go back to the scenario's conditions.")
-def link(name: str, restore: bool, **changes: Any) -> None:
-    """Impair a radio link. Conditions that are not named stay as they are."""
-    given = {key: value for key, value in changes.items() if value is not None}
-    _lab().link(name, restore=restore, **given)
-
-
-@main.command()
 def replay() -> None:
-    """Play every link's trace from its start again."""
+    """Play every link's trace, and the scenario's events, from the start again."""
     _lab().replay()
-
-
-@main.command()
-@click.argument("formation")
-@click.option("--at", type=railway.post, metavar="POST", help="Such as 0k300m.")
-@click.option(
-    "--speed", type=click.FloatRange(-400, 400), default=0, metavar="KMH", help="Up if below 0."
-)
-def move(formation: str, at: float | None, speed: float) -> None:
-    """Place a formation on the line, or drive it until the line ends."""
-    _lab().move(formation, at, speed)
 
 
 @main.command()
@@ -232,6 +173,28 @@ def crowd(name: str, indexes: tuple[int, int]) -> None:
 
 @main.command(hidden=True)
 @click.argument("name")
+@click.argument("began", type=float)
+def script(name: str, began: float) -> None:
+    """The background process behind a scenario's events and stalls."""
+    from netlab.lab import Lab
+    from netlab.script import play
+
+    play(Lab(name), began)
+
+
+@main.command(hidden=True)
+@click.argument("name")
+@click.argument("link")
+def neighbour(name: str, link: str) -> None:
+    """The background process behind a link's neighbour."""
+    from netlab.lab import Lab
+    from netlab.traffic.neighbour import run
+
+    run(Lab(name), link)
+
+
+@main.command(hidden=True)
+@click.argument("name")
 def drive(name: str) -> None:
     """The background process behind `move`."""
     from netlab.lab import Lab
@@ -243,31 +206,10 @@ def drive(name: str) -> None:
 
 @main.command()
 @click.argument("host")
-def kill(host: str) -> None:
-    """SIGKILL a router's daemon."""
-    _lab().kill(host)
-
-
-@main.command()
-@click.argument("host")
-def start(host: str) -> None:
-    """Start a router's daemon again, ending any bypass."""
-    _lab().start_routers(host)
-
-
-@main.command()
-@click.argument("host")
 @click.option("--to", "release", metavar="COMMIT", help="A release, in place of the checkout.")
 def upgrade(host: str, release: str | None) -> None:
     """Restart a router's daemon as the checkout, keeping its config and state."""
     _lab().upgrade(host, release)
-
-
-@main.command()
-@click.argument("host")
-def bypass(host: str) -> None:
-    """Kill a car's router, and close the relay that joins its two cables."""
-    _lab().bypass(host)
 
 
 @main.command()

@@ -118,6 +118,12 @@ class Namespaces:
         pid = run(self.command(host, *detach, *command))
         (self.folder / f"{label}.pid").write_text(pid)
 
+    def start_own(self, host: str, label: str, verb: str, *arguments: object) -> None:
+        """Start one of the lab's hidden commands."""
+        self.start(
+            host, label, sys.executable, "-P", Path(__file__).parent, verb, self.name, *arguments
+        )
+
     def write(self, name: str, text: str) -> None:
         """Replace a file in the lab's folder, so that a reader never sees half of it."""
         draft = self.folder / f"{name}.new"
@@ -169,6 +175,7 @@ def end_processes(pids: list[int], how: signal.Signals) -> None:
         with suppress(ProcessLookupError):
             handles.append(os.pidfd_open(pid))
             signal.pidfd_send_signal(handles[-1], how)
+            signal.pidfd_send_signal(handles[-1], signal.SIGCONT)
     for handle in handles:
         waiter = select.poll()
         waiter.register(handle, select.POLLIN)

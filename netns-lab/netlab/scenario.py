@@ -6,9 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     ValidationError,
     ValidationInfo,
@@ -16,7 +14,10 @@ from pydantic import (
     model_validator,
 )
 
+from netlab.conditions import Conditions, Percent, Table
 from netlab.namespaces import LabError
+from netlab.script import Event
+from netlab.traffic.workloads import Flow
 from trainrouterd.config import railway, values
 from trainrouterd.config.document import Document
 from trainrouterd.config.fields import OneOrMore
@@ -24,8 +25,6 @@ from trainrouterd.errors import SettingError
 
 SCENARIOS = Path(__file__).parent.parent / "scenarios"
 MAX_CARS = 100
-REORDER_MS = 10
-BUCKET = "64 kB"
 
 GROUND_LAN = "198.51.100"
 WAYSIDE_LANS = "198.18"
@@ -33,11 +32,8 @@ LINK_NETWORK = "192.0.2"
 
 FormationName = Annotated[str, Field(pattern=r"^[a-z]{1,6}$")]
 LinkName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9-]{0,9}$")]
+FlowName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_-]{0,19}$")]
 HostName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9]{0,9}$")]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid")
 
 
 class Formation(Table):
@@ -58,49 +54,7 @@ class Formation(Table):
         return [side, f"{side}2"][: self.cables]
 
 
-class Conditions(Table):
-    loss: Annotated[float, Field(ge=0, le=100)] = 0
-    delay: Annotated[float, Field(ge=0, le=10_000)] = 0
-    jitter: Annotated[float, Field(ge=0, le=10_000)] = 0
-    rate: str | None = None
-    load: str | None = None
-    cut: Literal["up", "down", "both"] | None = None
-    buffer: str | None = None
-    batch: Annotated[float, Field(ge=0, le=10_000)] = 0
-    reorder: Annotated[float, Field(ge=0, le=100)] = 0
-    reorder_by: Annotated[float, Field(gt=0, le=10_000)] | None = None
-    police: str | None = None
-    bucket: str | None = None
-
-    @property
-    def reorder_ms(self) -> float:
-        return self.reorder_by or REORDER_MS
-
-    @property
-    def police_bps(self) -> float:
-        return values.bit_rate(self.police) if self.police else 0
-
-    @property
-    def bucket_bytes(self) -> float:
-        return values.size(self.bucket or BUCKET)
-
-    @field_validator("buffer", "bucket")
-    @classmethod
-    def _is_size(cls, size: str | None) -> str | None:
-        if size is not None and not 2000 <= values.size(size) <= 25e6:
-            raise ValueError("give from 2 kB to 25 MB")
-        return size
-
-    @field_validator("rate", "load", "police")
-    @classmethod
-    def _is_rate(cls, rate: str | None) -> str | None:
-        if rate is not None and values.bit_rate(rate) < 8000:
-            raise ValueError("the least is 8kbit")
-        return rate
-
-
 Post = Annotated[float, BeforeValidator(railway.post)]
-Percent = Annotated[float, Field(ge=0, le=100)]
 
 
 class Cell(Table):
@@ -154,14 +108,24 @@ class Link(Conditions):
     fades: list[Fade] = []
     bare: bool = False
     trace: Playback | None = None
+    shares: str | None = None
+    """Another link, whose queue and trace carry this one's packets too."""
 
     @model_validator(mode="after")
     def _trace_stands_alone(self) -> Self:
-        if self.trace and (self.cells or self.fades or self.bare or self.load or len(self.to) != 1):
+        if self.shares and (self.trace or self.rate or self.rate_up or self.buffer):
+            raise ValueError("a link that shares another's cell has no trace, rate or buffer")
+        if self.is_played and (
+            self.cells or self.fades or self.bare or self.load or len(self.to) != 1
+        ):
             raise ValueError(
                 "a link with a trace has one far end, and no cells, fades, load or bare"
             )
         return self
+
+    @property
+    def is_played(self) -> bool:
+        return bool(self.trace or self.shares)
 
     @property
     def far_ends(self) -> list[str]:
@@ -238,6 +202,19 @@ class Scenario(Table):
     releases: dict[str, str] = {}
     """The version or commit that a router runs, where that is not the checkout."""
     config: dict[str, dict[str, Any]] = {}
+    events: Annotated[list[Event], Field(max_length=10_000)] = []
+    stalls: list[str] = []
+    """Routers that are frozen for a moment now and then, as on a busy server."""
+    traffic: Annotated[dict[FlowName, Flow], Field(max_length=1000)] = {}
+
+    @field_validator("config")
+    @classmethod
+    def _finds_includes(cls, config: dict[str, dict[str, Any]], info: ValidationInfo) -> Any:
+        """They are looked for beside the scenario."""
+        for settings in config.values():
+            if info.context and isinstance(settings.get("include"), str):
+                settings["include"] = str(info.context / settings["include"])
+        return config
 
     @property
     def cars(self) -> list[Car]:
@@ -257,6 +234,16 @@ class Scenario(Table):
         for host in range(1, self.grounds * bool(self.links) + 1):
             lans[f"ground{host}" if host > 1 else "ground"] = Lan(self.office, GROUND_LAN, host)
         return lans
+
+    @property
+    def terminal_lans(self) -> dict[str, tuple[str, str]]:
+        """Each terminal's router and address."""
+        found = {car.terminal: (car.router, f"10.64.{car.number}.10") for car in self.cars}
+        for router, lan in self.fixed_lans.items():
+            found.setdefault(lan.terminal, (router, f"{lan.network}.10"))
+        for name, each in self.terminals.items():
+            found[name] = each.router, f"{self.fixed_lans[each.router].network}.{each.host}"
+        return found
 
     def link_address(self, name: str, host: str) -> str:
         """Each link is a /28: its far ends from 1, and the end that calls at 14."""
@@ -303,10 +290,17 @@ class Scenario(Table):
                 raise ValueError(
                     f"links.{name}: it must lead from a router to a wayside or the ground"
                 )
+            if link.shares and not (link.shares in self.links and self.links[link.shares].trace):
+                raise ValueError(f"links.{name}.shares: name a link that has a trace")
             if link.roaming and not link.cells:
                 raise ValueError(f"links.{name}: roaming needs cells")
             if (link.cells or link.fades) and not (self.line and link.router in cars):
                 raise ValueError(f"links.{name}: cells and fades need a car, and a [line]")
+        for name in sorted(set(self.stalls) - set(self.routers)):
+            raise ValueError(f"stalls: there is no router {name!r}")
+        for name, flow in self.traffic.items():
+            if len({flow.sender, flow.receiver} & self.terminal_lans.keys()) != 2:
+                raise ValueError(f"traffic.{name}: name two of {', '.join(self.terminal_lans)}")
         for name in self.releases.keys() - set(self.routers):
             raise ValueError(f"releases.{name}: name one of {', '.join(self.routers)}")
         for name in self.config.keys() - {"all", "cars", "hosts", *self.routers}:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from netlab.conditions import UNITS, Conditions
 from netlab.lab import Lab
 from netlab.report import print_table
 
@@ -39,10 +40,10 @@ def show(status: dict[str, Any]) -> None:
     print("Couplings:", ", ".join(" >< ".join(pair) for pair in status["couplings"]) or "none")
     for name, wear in status["cables"].items():
         print(f"Cable {name}:", ", ".join(f"{key} {value}" for key, value in wear.items() if value))
+    usual = Conditions().model_dump()
     for name, conditions in status["links"].items():
-        units = {"loss": "%", "delay": " ms", "jitter": " ms"}
-        units |= {"batch": " ms", "reorder": "%", "reorder_by": " ms"}
-        parts = [f"{key} {value}{units.get(key, '')}" for key, value in conditions.items() if value]
+        changed = {key: value for key, value in conditions.items() if value != usual[key]}
+        parts = [f"{key} {value}{UNITS.get(key, '')}" for key, value in changed.items()]
         if trace := status["traces"].get(name):
             parts.append(f"plays {trace['up']} up and {trace['down']} down")
         print(f"Link {name}:", ", ".join(parts) or "clear")

@@ -5,29 +5,15 @@ either, and the carrier stays.
 """
 
 from itertools import pairwise
-from typing import Annotated, Literal
 
-from pydantic import Field
-
+from netlab.conditions import FRAME_BYTES, Wear
 from netlab.namespaces import LabError, Namespaces
-from netlab.scenario import Conditions, Scenario, Table
+from netlab.scenario import Scenario
 from netlab.wiring import radio
 from netlab.wiring.hosts import WIRING, cable, plug_of
 from trainrouterd.config import values
 
 Cables = set[tuple[str, ...]]
-
-
-class Wear(Table):
-    """What is wrong with one cable. `out` is away from the router that it was named by."""
-
-    cut: Literal["in", "out", "both"] | None = None
-    loss: Annotated[float, Field(ge=0, le=100)] = 0
-    rate: str | None = None
-    buffer: str | None = None
-
-    def conditions(self) -> Conditions:
-        return Conditions(loss=self.loss, rate=self.rate, buffer=self.buffer)
 
 
 def cables(scenario: Scenario) -> Cables:
@@ -101,6 +87,6 @@ def wear_out(spaces: Namespaces, ends: tuple[str, str], before: Wear, after: Wea
 def _pacing(plug: str, wear: Wear) -> str:
     if not wear.rate:
         return f"del dev {plug} root"
-    rate_bps, limit = round(values.bit_rate(wear.rate)), radio.queue_bytes(wear.conditions())
-    burst = max(radio.FRAME_BYTES + 100, round(rate_bps / 8 * radio.BURST_S))
+    rate_bps, limit = round(values.bit_rate(wear.rate)), wear.conditions().queue_bytes("up")
+    burst = max(FRAME_BYTES + 100, round(rate_bps / 8 * radio.BURST_S))
     return f"replace dev {plug} root tbf rate {rate_bps}bit burst {burst} limit {limit}"

@@ -5,7 +5,7 @@ import random
 from collections.abc import Iterator
 from statistics import fmean
 
-from netlab.wiring.traces import Trace
+from netlab.engine.core import Trace
 
 LENGTH_S = 300
 STEP_S = 0.02

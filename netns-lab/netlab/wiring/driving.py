@@ -6,10 +6,11 @@ NMEA from each car's terminal to its router.
 
 import json
 import math
-import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 from pydantic import BaseModel
@@ -59,10 +60,12 @@ def journey_of(spaces: Namespaces, formation: str) -> Journey | None:
     return None
 
 
-def post_of(spaces: Namespaces, scenario: Scenario, router: str, now: float) -> float:
+def post_of(
+    journey_of: Callable[[str], Journey | None], scenario: Scenario, router: str, now: float
+) -> float:
     """Of a car. It is 0 for any other router, and until the formation is first moved."""
     for car in scenario.cars:
-        if car.router == router and (journey := journey_of(spaces, car.formation)):
+        if car.router == router and (journey := journey_of(car.formation)):
             behind_m = scenario.formations[car.formation].behind_m(car.number)
             return max(0, journey.post_at(now) - behind_m)
     return 0
@@ -71,8 +74,7 @@ def post_of(spaces: Namespaces, scenario: Scenario, router: str, now: float) -> 
 def set_off(spaces: Namespaces, formation: str, journey: Journey) -> None:
     spaces.write(f"{formation}.journey", journey.model_dump_json())
     if not spaces.pid(WIRING, "driver"):
-        package = Path(__file__).parents[1]
-        spaces.start(WIRING, "driver", sys.executable, "-P", package, "drive", spaces.name)
+        spaces.start_own(WIRING, "driver", "drive")
 
 
 def sentences(post_m: float, velocity_mps: float) -> bytes:
@@ -94,7 +96,8 @@ def drive(spaces: Namespaces, scenario: Scenario) -> None:
             if journey := journey_of(spaces, car.formation):
                 now = time.monotonic()
                 data = sentences(
-                    post_of(spaces, scenario, car.router, now), journey.velocity_at(now)
+                    post_of(partial(journey_of, spaces), scenario, car.router, now),
+                    journey.velocity_at(now),
                 )
                 host = 2 if car.number in scenario.formations[car.formation].tap else 1
                 with suppress(OSError):

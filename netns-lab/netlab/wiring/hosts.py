@@ -8,7 +8,7 @@ formations couple, and sees only their carrier change.
 from itertools import count
 
 from netlab.namespaces import Namespaces
-from netlab.scenario import Scenario
+from netlab.scenario import Car, Scenario
 
 WIRING = "wiring"
 BRIDGE = "br0"
@@ -43,13 +43,7 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
         _plug_in(spaces, terminal, network, bridged=bridged)
 
     for car in scenario.cars:
-        formation = scenario.formations[car.formation]
-        ports = ("high", "low") if car.number in formation.swapped else ("low", "high")
-        plugs = {
-            plug_of(car.router, meant): name
-            for side, port in zip(("low", "high"), ports, strict=True)
-            for meant, name in zip(*map(formation.interfaces, (side, port)), strict=True)
-        }
+        formation, plugs = scenario.formations[car.formation], plugs_of(scenario, car)
         spaces.ip(WIRING, *(veth(plug, car.router, plugs[plug], formation.mtu) for plug in plugs))
         spaces.ip(car.router, *(f"link set {name} up" for name in plugs.values()))
         lan(car.router, car.terminal, f"10.64.{car.number}", bridged=car.number in formation.tap)
@@ -69,7 +63,7 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
         else:
             lan(router, terminal, network)
     for name, link in scenario.links.items():
-        if link.trace:  # its player makes its devices
+        if link.is_played:  # its player makes its devices
             continue
         ends = [link.router, *link.far_ends]
         if link.bare:
@@ -78,6 +72,17 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
             spaces.ip(WIRING, *(veth(f"{name}.{n}", host, name) for n, host in enumerate(ends)))
         for host in ends:
             bring_up(spaces, host, name, f"{scenario.link_address(name, host)}/28")
+
+
+def plugs_of(scenario: Scenario, car: Car) -> dict[str, str]:
+    """A car's plugs, each with its interface."""
+    formation = scenario.formations[car.formation]
+    ports = ("high", "low") if car.number in formation.swapped else ("low", "high")
+    return {
+        plug_of(car.router, meant): name
+        for side, port in zip(("low", "high"), ports, strict=True)
+        for meant, name in zip(*map(formation.interfaces, (side, port)), strict=True)
+    }
 
 
 def plug_of(router: str, interface: str) -> str:

@@ -3,20 +3,19 @@
 import json
 import pickle
 import socket
-import sys
 from pathlib import Path
 from typing import Any
 
+from netlab.conditions import WAYS
+from netlab.engine.core import Trace
 from netlab.namespaces import LabError, Namespaces, wait_for
 from netlab.scenario import Scenario, generator_in
 from netlab.wiring import cellular, recordings
 from netlab.wiring.hosts import WIRING, bring_up
-from netlab.wiring.traces import Trace
 
 PLAYER = "player"
 SOCKET = "player.socket"
 TRACES = "traces.pickle"
-WAYS = "up", "down"
 
 
 def trace_of(scenario: Scenario, name: str, way: str) -> Trace:
@@ -34,16 +33,18 @@ def trace_of(scenario: Scenario, name: str, way: str) -> Trace:
     return trace
 
 
-def build(spaces: Namespaces, scenario: Scenario) -> None:
+def traces_of(scenario: Scenario) -> dict[tuple[str, str], Trace]:
     names = [name for name, link in scenario.links.items() if link.trace]
-    if not names:
+    return {(name, way): trace_of(scenario, name, way) for name in names for way in WAYS}
+
+
+def build(spaces: Namespaces, scenario: Scenario) -> None:
+    if not (traces := traces_of(scenario)):
         return
-    traces = {(name, way): trace_of(scenario, name, way) for name in names for way in WAYS}
     (spaces.folder / TRACES).write_bytes(pickle.dumps(traces))
-    package = Path(__file__).parents[1]
-    spaces.start(WIRING, PLAYER, sys.executable, "-P", package, "play", spaces.name)
+    spaces.start_own(WIRING, PLAYER, "play")
     wait_for(lambda: _is_running(spaces) and (spaces.folder / SOCKET).exists(), "the player", 90)
-    for name in names:
+    for name in (name for name, link in scenario.links.items() if link.is_played):
         for host in (scenario.links[name].router, *scenario.links[name].to):
             bring_up(spaces, host, name, f"{scenario.link_address(name, host)}/28")
 

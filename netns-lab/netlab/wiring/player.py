@@ -10,7 +10,6 @@ import json
 import math
 import os
 import pickle
-import random
 import select
 import socket
 import struct
@@ -18,19 +17,18 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from time import monotonic
+from typing import NamedTuple
 
 import pytun
 
 from netlab import timestamps
+from netlab.conditions import WAYS
+from netlab.engine.core import Channel
 from netlab.lab import Lab
-from netlab.scenario import Conditions, Playback
 from netlab.wiring import modems
-from netlab.wiring.channel import Channel
-from netlab.wiring.traces import Trace
-from trainrouterd.config import values
+from netlab.wiring.played import TICK_S, Played, use_of
 from trainrouterd.system.udp import SO_RCVBUFFORCE
 
-TICK_S = 0.001  # we wake at most once in each
 LONGEST_SLEEP_S = 0.05
 NICENESS = -10
 BACKLOG_PACKETS, BACKLOG_BYTES = 20_000, 32 << 20
@@ -76,34 +74,19 @@ class Modem:
         return packets
 
 
-class Way:
-    def __init__(self, way: str, playback: Playback, trace: Trace, seed: str, far: Modem) -> None:
-        self._way, self._playback, self._trace, self._far = way, playback, trace, far
-        self._chance = random.Random(seed)
-        self._loss = 0.0
-        self.channel = Channel(self._chance)
-
-    def follow(self, conditions: Conditions, began: float, now: float) -> None:
-        rate, buffer = conditions.rate, conditions.buffer
-        trace = Trace.of_rates([values.bit_rate(rate)]) if rate else self._trace
-        self.channel.play(trace, began - self._playback.start, now)
-        self.channel.impair(conditions)
-        if buffer:
-            self.channel.limit(size=values.size(buffer))
-        else:
-            self.channel.limit(packets=self._playback.queue)
-        self._loss = 1 if conditions.cut in (self._way, "both") else conditions.loss / 100
+class Way(NamedTuple):
+    channel: Channel
+    far: Modem
 
     def take(self, packets: list[tuple[bytes, object, float]]) -> None:
         latest = monotonic()  # in case the wall clock has stepped
         for packet, _, sent_at in packets:
-            if not self._loss or self._chance.random() >= self._loss:
-                self.channel.send(packet, min(sent_at, latest))
+            self.channel.send(packet, min(sent_at, latest))
 
     def deliver(self, now: float) -> None:
         for packet in self.channel.receive(now):
             try:  # noqa: SIM105, for speed
-                os.write(self._far.fd, packet)
+                os.write(self.far.fd, packet)
             except OSError:  # the device is down or gone
                 pass
 
@@ -111,20 +94,16 @@ class Way:
 class Player:
     def __init__(self, lab: Lab) -> None:
         self._lab, scenario = lab, lab.state.scenario
-        traces = pickle.loads((lab.folder / modems.TRACES).read_bytes())
-        self._ways: dict[tuple[str, str], Way] = {}
+        self._played = Played(scenario, pickle.loads((lab.folder / modems.TRACES).read_bytes()))
         self._fed_by: dict[Modem, Way] = {}
-        for name, link in scenario.links.items():
-            if link.trace:
-                hosts = link.router, *link.to
-                ends = [lab.inside(host, partial(Modem, name)) for host in hosts]
-                for host in hosts:
-                    lab.ip(host, f"link set dev {name} txqueuelen {BACKLOG_PACKETS}")
-                for way, near, far in zip(modems.WAYS, ends, ends[::-1], strict=True):
-                    seed = f"{scenario.seed} {name} {way}"
-                    made = Way(way, link.trace, traces[name, way], seed, far)
-                    self._ways[name, way] = self._fed_by[near] = made
-        self._replay(monotonic())
+        for name, channels in self._played.channels.items():
+            hosts = scenario.links[name].router, *scenario.links[name].to
+            ends = [lab.inside(host, partial(Modem, name)) for host in hosts]
+            for host in hosts:
+                lab.ip(host, f"link set dev {name} txqueuelen {BACKLOG_PACKETS}")
+            for way, near, far in zip(WAYS, ends, ends[::-1], strict=True):
+                self._fed_by[near] = Way(channels[way], far)
+        self._played.replay(lab.state.conditions, monotonic())
 
     def run(self) -> None:
         with suppress(PermissionError):
@@ -143,7 +122,8 @@ class Player:
                     due = min(due, now + delay_s)
                 else:
                     watched.append(modem.fileno())
-            due = self._began + math.ceil((due - self._began) / TICK_S - 1e-3) * TICK_S
+            began = self._played.began
+            due = began + math.ceil((due - began) / TICK_S - 1e-3) * TICK_S
             if watched[0] in select.select(watched, [], [], max(0, due - monotonic()))[0]:
                 with suppress(OSError), requests.accept()[0] as line:
                     line.settimeout(1)
@@ -154,29 +134,14 @@ class Player:
         now, lead_s = monotonic(), timestamps.wall_clock_lead_s()
         for modem in select.select(self._fed_by, [], [], 0)[0]:
             self._fed_by[modem].take(modem.sent(lead_s))
-        for way in self._ways.values():
+        for way in self._fed_by.values():
             way.deliver(now)
         return now
 
     def _answer(self, request: str) -> object:
         now = self._carry()
         if request == "use":
-            use: dict[str, dict[str, object]] = {name: {} for name, _ in self._ways}
-            for (name, direction), way in self._ways.items():
-                seconds = range(max(way.channel.carried, default=-1) + 1)
-                carried = [way.channel.carried[second] for second in seconds]
-                use[name][direction] = {"bytes": carried, "dropped": way.channel.dropped}
-            return use
-        (self._replay if request == "replay" else self._follow)(now)
-        return self._began
-
-    def _replay(self, now: float) -> None:
-        self._began = now
-        self._follow(now)
-        for way in self._ways.values():
-            way.channel.count_from(now)
-
-    def _follow(self, now: float) -> None:
-        conditions = self._lab.state.conditions
-        for (name, _), way in self._ways.items():
-            way.follow(conditions[name], self._began, now)
+            return use_of(self._played.channels)
+        change = self._played.replay if request == "replay" else self._played.follow
+        change(self._lab.state.conditions, now)
+        return self._played.began

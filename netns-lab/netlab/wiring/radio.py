@@ -8,17 +8,12 @@ nftables drops packets as they enter, and tbf paces them as they leave. ARP is s
 one way stays one way.
 """
 
-import sys
-from pathlib import Path
-
+from netlab.conditions import FRAME_BYTES, ONLY_WITH, WAYS, Conditions
 from netlab.namespaces import Namespaces, wait_for
-from netlab.scenario import Conditions, Link
+from netlab.scenario import Link
 from netlab.wiring.hosts import WIRING, cable
-from trainrouterd.config import values
 
-QUEUE_S = 0.05
 BURST_S = 0.00025
-FRAME_BYTES = 1600
 NO_SEGMENT_LIMIT = 65535
 
 
@@ -32,22 +27,17 @@ def taps(name: str, link: Link) -> list[str]:
 
 def _needs_relay(link: Link, conditions: Conditions) -> bool:
     """A buffer needs it too: without it, a full queue would block the sender's socket."""
-    relayed = {"delay", "jitter", "load", "buffer", "batch", "reorder", "police"}
+    relayed = Conditions.model_fields.keys() - {"rate", "rate_up", "loss", "cut", *ONLY_WITH}
     return bool(link.cells or link.fades or any(getattr(conditions, key) for key in relayed))
 
 
-def queue_bytes(conditions: Conditions) -> int:
-    if conditions.buffer:
-        return round(values.size(conditions.buffer))
-    rate_bps = values.bit_rate(conditions.rate) if conditions.rate else 0
-    return max(16 * FRAME_BYTES, round(rate_bps / 8 * QUEUE_S))
-
-
-def _pacing(conditions: Conditions) -> tuple[int, int] | None:
-    """tbf's rate and queue. It would spread a batch out again, so then the relay sets the rate."""
-    if not conditions.rate or conditions.batch:
-        return None
-    return round(values.bit_rate(conditions.rate)), queue_bytes(conditions)
+def _pacing(conditions: Conditions) -> dict[str, tuple[int, int]]:
+    """tbf's rate and queue, by way. It would spread a batch out, so the relay paces those."""
+    return {
+        way: (round(rate_bps), conditions.queue_bytes(way))
+        for way in WAYS
+        if (rate_bps := conditions.rate_bps(way)) and not conditions.batch
+    }
 
 
 def connect(spaces: Namespaces, name: str, link: Link) -> None:
@@ -65,8 +55,7 @@ def plug(spaces: Namespaces, name: str, link: Link, address: str) -> None:
     peer = f"peer name {name} netns {spaces.full_name(link.router)}"
     spaces.ip(WIRING, f"link add {name}.0 up master ={name} type veth {peer}")
     spaces.ip(link.router, f"addr add {address}/28 dev {name}", f"link set dev {name} up")
-    if pacing := _pacing(link):
-        _pace(spaces, name, link, pacing)
+    _pace(spaces, name, link, Conditions(), link)
 
 
 def change(
@@ -81,8 +70,7 @@ def change(
             spaces.ip(
                 host, f"link set dev {name} gso_max_segs {1 if after.loss else NO_SEGMENT_LIMIT}"
             )
-    if _pacing(before) != _pacing(after):
-        _pace(spaces, name, link, _pacing(after))
+    _pace(spaces, name, link, before, after)
     if relayed != bool(spaces.pid(WIRING, f"{name}-relay")):
         (_insert_relay if relayed else _remove_relay)(spaces, name, link)
 
@@ -103,19 +91,20 @@ def _drop(spaces: Namespaces, name: str, link: Link, cut: str | None, loss: floa
     spaces.run(WIRING, "nft", "--file", "-", stdin="\n".join(script) + "\n")
 
 
-def _pace(spaces: Namespaces, name: str, link: Link, pacing: tuple[int, int] | None) -> None:
-    for plug in _plugs(name, link):
-        command = f"del dev {plug} root"
-        if pacing:
+def _pace(spaces: Namespaces, name: str, link: Link, before: Conditions, after: Conditions) -> None:
+    for number, plug in enumerate(_plugs(name, link)):
+        way, command = "up" if number else "down", f"del dev {plug} root"
+        if pacing := _pacing(after).get(way):
             rate_bps, limit = pacing
             burst = max(FRAME_BYTES, round(rate_bps / 8 * BURST_S))
             command = f"replace dev {plug} root tbf rate {rate_bps}bit burst {burst} limit {limit}"
-        spaces.run(WIRING, "tc", "qdisc", *command.split())
+        if pacing != _pacing(before).get(way):
+            spaces.run(WIRING, "tc", "qdisc", *command.split())
 
 
 def _insert_relay(spaces: Namespaces, name: str, link: Link) -> None:
-    package, ends = Path(__file__).parents[1], taps(name, link)
-    spaces.start(WIRING, f"{name}-relay", sys.executable, "-P", package, "relay", spaces.name, name)
+    ends = taps(name, link)
+    spaces.start_own(WIRING, f"{name}-relay", "relay", name)
     wait_for(lambda: f" {ends[-1]}:" in spaces.run(WIRING, "ip", "link"), "the relay")
     pairs = zip(ends, _plugs(name, link), strict=True)
     spaces.ip(WIRING, *(line for tap, plug in pairs for line in cable(f"={plug}", tap, plug)))

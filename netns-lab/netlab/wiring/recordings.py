@@ -10,7 +10,7 @@ from collections import Counter
 from functools import lru_cache
 from pathlib import Path
 
-from netlab.wiring.traces import Trace
+from netlab.engine.core import Trace
 from trainrouterd.config import values
 from trainrouterd.config.textfile import read_text
 from trainrouterd.errors import UserError

@@ -14,11 +14,10 @@ from time import monotonic
 
 import pytun
 
+from netlab.conditions import Conditions
+from netlab.engine.core import Carrier, Channel, Trace
 from netlab.lab import Lab
-from netlab.scenario import Conditions
 from netlab.wiring import coverage, driving, radio
-from netlab.wiring.channel import Channel
-from netlab.wiring.traces import Trace
 from trainrouterd.config import values
 
 LOOK_S = 0.02
@@ -42,7 +41,9 @@ class Relay:
         flags = pytun.IFF_TAP | pytun.IFF_NO_PI
         self._taps = [pytun.TunTapDevice(tap, flags) for tap in radio.taps(name, link)]
         self._near, *self._far = (tap.fileno() for tap in self._taps)
-        self._toward = {tap.fileno(): Channel(self._random) for tap in self._taps}
+        self._ways = {self._near: "down"} | dict.fromkeys(self._far, "up")
+        carrier = Carrier(ETHER_TYPE.stop)
+        self._toward = {fd: Channel(self._random, way, carrier) for fd, way in self._ways.items()}
         self._reception = coverage.Reception(link, scenario.line.length if scenario.line else 0)
         self._stamp = 0
         self._loaded_until = monotonic()
@@ -50,21 +51,22 @@ class Relay:
     def _follow(self, conditions: Conditions, now: float) -> None:
         self._conditions, load = conditions, conditions.load
         self._load_gap_s = 8 * len(LOAD_FRAME) / values.bit_rate(load) if load else 0
-        rate = conditions.rate if conditions.batch else None  # otherwise tbf sets it
-        for channel in self._toward.values():
+        for fd, channel in self._toward.items():
+            way = self._ways[fd]
+            rate = conditions.rate_bps(way) if conditions.batch else None  # otherwise tbf sets it
             channel.impair(conditions)
-            channel.play(Trace.of_rates([values.bit_rate(rate)]) if rate else None, 0, now)
-            channel.limit(size=radio.queue_bytes(conditions) if rate else math.inf)
+            channel.play(Trace.of_rates([rate]) if rate else None, 0, now)
+            channel.limit(size=conditions.queue_bytes(way) if rate else math.inf)
 
     def _look(self, now: float) -> None:
         """Follow `lab link` and `lab move`."""
         if (stamp := (self._lab.folder / "state.json").stat().st_mtime_ns) != self._stamp:
             self._stamp = stamp
             self._follow(self._lab.state.conditions[self._name], now)
-        post_m = driving.post_of(self._lab, self._scenario, self._link.router, now)
+        post_m = driving.post_of(self._lab.journey_of, self._scenario, self._link.router, now)
         losses = self._reception.losses(post_m, now)
         self._passing = {
-            fd: (1 - losses[router]) * (1 - self._conditions.loss / 100)
+            fd: 1 - losses[router]
             for fd, router in zip(self._far, self._link.far_ends, strict=True)
         }
 

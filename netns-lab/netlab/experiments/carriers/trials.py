@@ -104,7 +104,7 @@ def trial(
         "tcp_mbit_s": 8 * sum(totals) / seconds / 1e6 if flows else None,
         "tcp_share": 8 * sum(totals) / capacity_bits if flows and capacity_bits else None,
         "fairness": jain_index(totals) if len(flows) > 1 else None,
-        "air_bytes": sum(sum(series(n, w)) for n in capacity for w in modems.WAYS) // 8,
+        "air_bytes": sum(sum(series(n, w)) for n in capacity for w in ("up", "down")) // 8,
         "dropped": {name: use[name][way]["dropped"] for name in capacity},
         "streams": {name: _summary(delivery) for name, delivery in deliveries.items()},
         "series": {

@@ -74,7 +74,7 @@ class Router:
         else:
             port = LocalPort(*basics)
         self._pipeline = Pipeline(port, int(config.address))
-        self._ports = ports = Ports(self._pipeline, {"local": port})
+        self.ports = ports = Ports(self._pipeline, {"local": port})
         api.topics |= {"links": list, "quotas": list, "lending": list, "drops": self._drops}
         api.streams["capture"] = Captures(ports.by_name, config.port_names).serve
         api.topics["doctor"] = self._examine
@@ -83,9 +83,9 @@ class Router:
         context = self._process.context
         context.cleanup.enter_context(self._guard.kept_up())
         context.on_reload(self._guard.follow_settings, lambda: [context.config.guard])
-        await features.start_router(context, self._process.files, self._ports)
+        await features.start_router(context, self._process.files, self.ports)
         context.cleanup.enter_context(interfaces.watched(self._follow_interfaces))
-        for follow in self._ports.interface_hooks:
+        for follow in self.ports.interface_hooks:
             follow()
         reader = Reader(self._device.fd, partial(self._pipeline.poll, self._pipeline.local))
         context.cleanup.callback(reader.close)
@@ -99,13 +99,13 @@ class Router:
 
     def _examine(self) -> list[dict[str, str]]:
         process = self._process
-        running = process.context.api.topics, self._device, self._ports.sockets
+        running = process.context.api.topics, self._device, self.ports.sockets
         return doctor.examine(process.config, process.files, *running)
 
     def _follow_interfaces(self) -> None:
         if not interfaces.look_up(self._device.name):
             self._process.stop.set()
-        for follow in self._ports.interface_hooks:
+        for follow in self.ports.interface_hooks:
             try:
                 follow()
             except SettingError as error:  # at the start it is fatal; now the other ports go on
@@ -117,7 +117,7 @@ class Router:
         return "TCP and UDP offloads" if self._device.udp_offloading else "TCP offloads"
 
     def _drops(self) -> list[dict[str, Any]]:
-        overflows = [socket.drops for socket in self._ports.sockets] + self._ports.overflows
+        overflows = [socket.drops for socket in self.ports.sockets] + self.ports.overflows
         counts = self._pipeline.drops.read() | {
             "local_queue_full": self._device.queue_drops(),
             "socket_buffer_full": sum(count() for count in overflows),

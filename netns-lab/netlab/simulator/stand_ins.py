@@ -1,0 +1,143 @@
+"""What a simulated box puts in place of each of the product's edges."""
+
+import socket
+import struct
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from ipaddress import IPv4Network
+from random import Random
+from typing import Any
+
+from netlab.engine.core import Box, Clock, Event, Interface, Lan, Socket, Tun
+from netlab.simulator import handshake
+from netlab.simulator.loop import Inline
+from trainrouterd.fastpath.core import KEEPALIVE_S, Keepalives
+from trainrouterd.system import interfaces
+
+WALL_ZERO_S = 1_768_478_400  # noon on 15 January 2026, in UTC
+LINGER_S = 1.0  # as in system/train_routes.py, whose netlink library takes long to import
+
+
+class Udp:
+    """As much of a socket as a port needs."""
+
+    def __init__(self, box: Box, successor_of: int | None = None) -> None:
+        self._box, self._interface = box, None
+        self._socket = Socket(box) if successor_of is None else Socket.successor(box, successor_of)
+        self.close = self._socket.close
+
+    def fileno(self) -> int:
+        return self._socket.fd
+
+    def setsockopt(self, level: int, option: int, value: Any) -> None:
+        if (level, option) == (socket.SOL_SOCKET, socket.SO_BINDTODEVICE):
+            self._interface = value.decode()
+
+    def getsockopt(self, level: int, option: int, size: int) -> bytes:
+        """The only one that is asked for ends with the count of drops."""
+        return struct.pack("I", self._socket.drops).rjust(size, b"\0")
+
+    def bind(self, address: tuple[str, int]) -> None:
+        self._socket.bind(self._box.interfaces.get(self._interface or ""), address[1])
+
+
+class StandIns:
+    """For one run of a daemon."""
+
+    def __init__(self, clock: Clock, box: Box, lan: Lan, chance: Random) -> None:
+        self._clock, self._box, self._lan, self._chance = clock, box, lan, chance
+        self.tun, self.watchers = Tun(box, lan), list[Callable[[], None]]()
+        self.device_name = ""
+
+    def table(self, certificates: handshake.Certificates) -> dict[str, Callable[..., Any]]:
+        return {
+            "edges.monotonic": self._box.monotonic,
+            "edges.since_boot": self._box.monotonic,
+            "edges.wall_time": lambda: WALL_ZERO_S + self._clock.now,
+            "edges.thread_time": lambda: 0.0,
+            "edges.random_bytes": self._chance.randbytes,
+            "edges.worker": lambda name: Inline(),
+            "udp.new_socket": partial(Udp, self._box),
+            "udp.duplicate": partial(Udp, self._box),
+            "device.Device.queue_drops": lambda device: self.tun.drops,
+            "interfaces.look_up": self._look_up,
+            "interfaces.main_name": lambda name: name,
+            "interfaces.addresses": list,
+            "interfaces.reverse_path_filter": lambda name: 0,
+            "interfaces.Override.apply": _nothing,
+            "interfaces.watched": self._watched,
+            "service._kernel_routes": self._kernel_routes,
+            "keepalives.sending": self._keepalives,
+            "handshake.Handshake.call": partial(handshake.call, certificates),
+            "handshake.Handshake.answer": partial(handshake.answer, certificates),
+            "resolver._start_looking_up": self._look_up_name,
+            # These are left out.
+            "guard.Guard.kept_up": _no_context,
+            "guard.Guard.follow_settings": _nothing,
+            "subscription.serving_tcp": _no_context,
+            "dns_server.serving": _no_context,
+            "publish.keep_published": _nothing_later,
+            "power._run": _nothing_later,
+            "sources.Source.run": _nothing_later,
+            "features._start_feeds_and_messages": _nothing_later,
+        }
+
+    def _look_up(self, name: str) -> interfaces.Interface | None:
+        found: Interface | None = self._box.interfaces.get(name)
+        if not found:
+            return interfaces.Interface(1, True, 1500) if name == self.device_name else None
+        return interfaces.Interface(found.address, bool(found.reaches), found.mtu)
+
+    @contextmanager
+    def _watched(self, on_change: Callable[[], None]) -> Iterator[None]:
+        self.watchers.append(on_change)
+        yield
+        self.watchers.remove(on_change)
+
+    def _look_up_name(self, name: str, take: Callable[[str, str], None]) -> None:
+        self._box.call_later(0, take, (name, "the simulator has no name server"), None)
+
+    @contextmanager
+    def _keepalives(self, keepalives: Keepalives) -> Iterator[None]:
+        def send() -> None:
+            if not keepalives.is_stopped:
+                keepalives.send()
+                self._box.call_later(KEEPALIVE_S, send, (), None)
+
+        self._box.call_later(KEEPALIVE_S, send, (), None)
+        yield
+        keepalives.is_stopped = True
+
+    @contextmanager
+    def _kernel_routes(self, config: object) -> Iterator[Callable[..., None]]:
+        """Where the routers of a LAN announce trains, the last to do so gets their packets."""
+
+        def set_route(block: IPv4Network, reachable: bool, then: Any = _nothing) -> None:
+            route = int(block[0]), int(block[-1]), self.tun
+            if not reachable:
+                leaving[block] = self._box.call_later(LINGER_S, withdraw, (route,), None)
+                return
+            if block in leaving:
+                leaving.pop(block).cancel()
+            self._lan.routes = [route, *(each for each in self._lan.routes if each != route)]
+            self._box.call_later(0, then, (), None)
+
+        def withdraw(route: object) -> None:
+            self._lan.routes = [each for each in self._lan.routes if each != route]
+
+        leaving: dict[IPv4Network, Event] = {}
+        yield set_route
+        self._lan.routes = [each for each in self._lan.routes if each[2] is not self.tun]
+
+
+def _nothing(*_: object) -> None:
+    pass
+
+
+async def _nothing_later(*_: object) -> None:
+    pass
+
+
+def _no_context(*_: object) -> nullcontext[None]:
+    return nullcontext()

@@ -6,7 +6,8 @@ Rules for every included file:
 
 - A function that touches a packet is `noexcept nogil`. It creates no Python object.
 - A stage returns `PASS` or the reason for a drop. Only the caller that stops the packet counts it.
-- Lengths are checked once, where bytes enter. Later stages rely on `Packet`'s guarantees.
+- Bytes from the network are read through a `Cursor`. Only a header that `parse` or
+  `transport_header_length` has found whole is used in place, by its named fields.
 - A folder uses only the folders that are included before it.
 - An array of `PyObject*` borrows from a Python container beside it, which keeps the objects alive.
 """
@@ -29,6 +30,8 @@ from trainrouterd.fastpath import tables
 # Linux, drops, small data structures, and the way back to Python
 include "base/linux.pxi"
 include "base/kernel.pxi"
+include "base/bytes.pxi"
+include "base/cursor.pxi"
 include "base/drops.pxi"
 include "base/memory.pxi"
 include "base/ranges.pxi"
@@ -43,6 +46,7 @@ include "base/pauses.pxi"
 
 # IPv4 packets: reading, cutting, rewriting and joining them
 include "ip/packet.pxi"
+include "ip/options.pxi"
 include "ip/checksum.pxi"
 include "ip/segment.pxi"
 include "ip/mtu.pxi"

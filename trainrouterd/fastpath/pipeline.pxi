@@ -263,7 +263,7 @@ cdef class Pipeline(Routing):
     cdef Drop from_local(
         self, LocalPort port, uint32_t size, virtio_net_hdr* offload
     ) noexcept nogil:
-        cdef uint32_t skip = port.link_length
+        cdef uint32_t start = port.link_length
         cdef Segments segments
         cdef Packet packet
         cdef Drop reason
@@ -272,7 +272,7 @@ cdef class Pipeline(Routing):
             reason = self.multicast.lan.accept(self.frame, size, offload, self.now_ns, &is_ip)
             if not is_ip:
                 return reason
-        reason = open_segments(&segments, self.frame + skip, size - skip, offload)
+        reason = open_segments(&segments, self.frame + start, size - start, offload)
         if not reason and port is self.multicast.lan:
             if is_multicast(destination_of(&segments.whole)):
                 return self.multicast.from_lan(&segments, self.directory, self.now_ns)
@@ -298,50 +298,50 @@ cdef class Pipeline(Routing):
         return PASS
 
     cdef Drop from_cable(self, CablePort cable, uint32_t size, Received* received) noexcept nogil:
-        cdef uint8_t* datagram = received.data
-        if self.directory is None or not is_link_local(&received.sender.address):
-            return SPOOFED_SOURCE
-        if size <= CAR_AT_KIND:
-            return MALFORMED
-        if datagram[CAR_AT_KIND] == CAR_HELLO:  # of any version, so that Python can report it
-            return cable.hand_over(self.events, received, size)
-        if datagram[CAR_AT_VERSION] != CAR_VERSION:
-            return UNKNOWN_VERSION
-        if cable.side == LOW:
-            return self.from_car(self.low, cable, size, received)
-        return self.from_car(self.high, cable, size, received)
-
-    cdef Drop from_car(
-        self, CarPort port, CablePort cable, uint32_t size, Received* received
-    ) noexcept nogil:
+        cdef Cursor datagram = cursor_over(received.data, size)
+        cdef uint8_t version = read8(&datagram)
+        cdef uint8_t kind = read8(&datagram)
+        cdef PyObject* port = <PyObject*>self.low if cable.side == LOW else <PyObject*>self.high
         cdef Packet packet
         cdef Journey journey
-        cdef Drop reason = port.unwrap(cable, received, size, &packet, &journey, self.now_ns)
+        cdef Drop reason
+        if self.directory is None or not is_link_local(&received.sender.address):
+            return SPOOFED_SOURCE
+        if not is_valid(&datagram):
+            return MALFORMED
+        if kind == CAR_HELLO:  # of any version, so that Python can report it
+            return cable.hand_over(self.events, received, size)
+        if version != CAR_VERSION:
+            return UNKNOWN_VERSION
+        reason = (<CarPort>port).unwrap(
+            cable, received, kind, &datagram, &packet, &journey, self.now_ns
+        )
         if reason or packet.ip == NULL:
             return reason
-        port.show(INBOUND, &packet)
+        (<CarPort>port).show(INBOUND, &packet)
+        return self.from_car(<CarPort>port, &packet, &journey)
+
+    cdef inline Drop from_car(self, CarPort port, Packet* packet, Journey* journey) noexcept nogil:
+        cdef Drop reason
         if self.directory.is_stray:
-            return self.pass_on(-port.side, &packet, &journey)
-        if port.coupling is not None and not self.lies_beyond(port, source_of(&packet)):
+            return self.pass_on(-port.side, packet, journey)
+        if port.coupling is not None and not self.lies_beyond(port, source_of(packet)):
             return SPOOFED_SOURCE
-        if is_multicast(destination_of(&packet)):
-            return self.multicast.from_train(&packet, &journey, self.directory, self.now_ns)
-        if is_lending(&packet, self.directory):
-            return self.from_lending(&packet)
-        if self.directory.is_from_another_router(&packet):
+        if is_multicast(destination_of(packet)):
+            return self.multicast.from_train(packet, journey, self.directory, self.now_ns)
+        if is_lending(packet, self.directory):
+            return self.from_lending(packet)
+        if self.directory.is_from_another_router(packet):
             return self.car_notes.add(
-                self.events,
-                car_of(source_of(&packet)),
-                payload_of(&packet),
-                payload_length(&packet),
+                self.events, car_of(source_of(packet)), payload_of(packet), payload_length(packet)
             )
-        if self.directory.on_board(destination_of(&packet)):
-            reason = self.along_train(&packet, &journey)
+        if self.directory.on_board(destination_of(packet)):
+            reason = self.along_train(packet, journey)
         elif port.coupling is None:
-            reason = self.off_board(&packet, &journey)
+            reason = self.off_board(packet, journey)
         else:
             return MISADDRESSED
-        self.refuse(&packet, reason)
+        self.refuse(packet, reason)
         return PASS
 
     cdef inline bint lies_beyond(self, CarPort coupling, uint32_t address) noexcept nogil:
@@ -356,50 +356,58 @@ cdef class Pipeline(Routing):
         return self.from_medium(<UdpPort>port, frame.datagram.length, &frame.datagram)
 
     cdef Drop from_medium(self, UdpPort port, uint32_t size, Received* received) noexcept nogil:
-        cdef uint8_t* datagram = received.data
+        cdef Cursor datagram = cursor_over(received.data, size)
+        cdef uint8_t version = read8(&datagram)
+        cdef uint8_t kind = read8(&datagram)
         cdef PyObject* session
-        if size <= LINK_AT_KIND:
+        cdef Sealed sealed
+        if not is_valid(&datagram):
             return MALFORMED
-        if datagram[LINK_AT_KIND] == LINK_HANDSHAKE:  # of any version, as above
+        if kind == LINK_HANDSHAKE:  # of any version, as above
             return port.hand_over(self.events, received, size)
-        if datagram[LINK_AT_VERSION] != LINK_VERSION:
+        if version != LINK_VERSION:
             return UNKNOWN_VERSION
-        if datagram[LINK_AT_KIND] != LINK_SEALED or size < LINK_HEADER + TEXT_HEADER + TAG_LENGTH:
+        if kind != LINK_SEALED or not read_sealed(&datagram, &sealed):
             return MALFORMED
-        session = self.sessions.find(load32(datagram + LINK_AT_SESSION))
+        session = self.sessions.find(sealed.session)
         if session == NULL or (<Session>session).port is not port:
             return UNKNOWN_SESSION
-        return self.from_session(<Session>session, size, received)
+        return self.from_session(<Session>session, &sealed, received)
 
-    cdef Drop from_session(self, Session session, uint32_t size, Received* received) noexcept nogil:
-        cdef uint8_t* text = received.data + LINK_HEADER
-        cdef uint32_t length = size - LINK_HEADER - TAG_LENGTH
-        cdef uint64_t counter = counter_of(received.data)
-        cdef Drop reason = session.open(received, size, self.events, self.now_ns)
+    cdef inline Drop from_session(
+        self, Session session, Sealed* sealed, Received* received
+    ) noexcept nogil:
+        cdef Drop reason = session.open(received, sealed, self.events, self.now_ns)
+        cdef Cursor message = rest_of(&sealed.text), whole
         if reason:
             return reason
-        forbid(text + length, TAG_LENGTH)
+        forbid(message.data + message.length, TAG_LENGTH)
         session.link.note_life(self.now_ns)
-        if text[TEXT_AT_KIND] != PART:
-            return self.from_text(session, text, length, received)
-        reason = reassemble(&session.reassembly, counter, &text, &length, self.drops)
-        if text != NULL:
-            reason = self.from_text(session, text, length, received)
-            free(text)
+        if peek8(&message) != PART:
+            return self.from_message(
+                session, message.data, message.length, sealed.counter, received.stamp_ns
+            )
+        reason = reassemble(&session.reassembly, sealed.counter, message, &whole, self.drops)
+        if whole.data != NULL:
+            reason = self.from_message(
+                session, whole.data, whole.length, sealed.counter, received.stamp_ns
+            )
+            free(whole.data)
         return reason
 
-    cdef inline Drop from_text(
-        self, Session session, uint8_t* text, uint32_t length, Received* received
+    cdef inline Drop from_message(
+        self, Session session, uint8_t* data, uint32_t length, uint64_t counter, int64_t stamp_ns
     ) noexcept nogil:
+        cdef Cursor message = cursor_over(data, length)
+        cdef uint8_t kind = read8(&message)
         cdef Packet packet
         cdef bint ours
         cdef Drop reason
-        cdef uint8_t kind = text[TEXT_AT_KIND]
         if kind == FEEDBACK:
-            return session.link.hear_feedback(text + TEXT_HEADER, text + length, self.now_ns)
+            return session.link.hear_feedback(rest_of(&message), self.now_ns)
         if kind < RITP_PACKET and kind not in (WAY_PACKET, POLL):
-            return session.hand_over(self.events, text, length, received.stamp_ns)
-        session.link.note_arrival(session, counter_of(received.data), length, self.now_ns)
+            return session.hand_over(self.events, data, length, stamp_ns)
+        session.link.note_arrival(session, counter, ECHO_LENGTH + length, self.now_ns)
         if kind == POLL:
             return PASS
         session.packets_received += 1
@@ -407,7 +415,7 @@ cdef class Pipeline(Routing):
         if self.ritp is None:
             return MISADDRESSED
         reason = self.ritp.receive(
-            session.link, text, length, &packet, &ours, self.waited_ns, self.now_ns
+            session.link, data, length, &packet, &ours, self.waited_ns, self.now_ns
         )
         if ours:
             reason = self.from_ritp(&packet)

@@ -1,10 +1,6 @@
 # Feedback: what has arrived by one link or way, and when. docs/wire-formats.md gives the layout.
 
 cdef enum:
-    FEEDBACK_AT_SUBJECT = 0
-    FEEDBACK_AT_NEWEST = 4
-    FEEDBACK_AT_TIME = 8
-    FEEDBACK_AT_LENGTH = 12
     FEEDBACK_HEADER = 13
     FEEDBACK_SPAN = 256  # the numbers that it speaks for, from the newest down
     MAX_FEEDBACK = FEEDBACK_HEADER + 32
@@ -65,32 +61,28 @@ cdef uint32_t write_feedback(
     uint8_t* at, uint32_t subject, const Arrivals* arrivals, const Window* seen
 ) noexcept nogil:
     """Returns its length, which is at most MAX_FEEDBACK."""
+    cdef uint8_t* arrived = at + FEEDBACK_HEADER
     cdef uint32_t back, length = 0
-    memset(at + FEEDBACK_HEADER, 0xff, FEEDBACK_SPAN // 8)
+    memset(arrived, 0xff, FEEDBACK_SPAN // 8)
     for back in range(min(arrivals.newest, <uint64_t>FEEDBACK_SPAN)):
         if not was_seen(seen, arrivals.newest - back):
-            at[FEEDBACK_HEADER + back // 8] &= ~(0x80 >> back % 8)
+            arrived[back // 8] &= ~(0x80 >> back % 8)
             length = back // 8 + 1
-    store32(at + FEEDBACK_AT_SUBJECT, subject)
-    store32(at + FEEDBACK_AT_NEWEST, <uint32_t>arrivals.newest)
-    store32(at + FEEDBACK_AT_TIME, <uint32_t>(arrivals.arrived_ns // 1000))
-    at[FEEDBACK_AT_LENGTH] = length
+    at = put32(at, subject)
+    at = put32(at, <uint32_t>arrivals.newest)
+    at = put32(at, <uint32_t>(arrivals.arrived_ns // 1000))
+    put8(at, length)
     return FEEDBACK_HEADER + length
 
 
-cdef inline bint read_feedback(
-    const uint8_t** at, const uint8_t* end, Feedback* feedback
-) noexcept nogil:
+cdef inline bint read_feedback(Cursor* cursor, Feedback* feedback) noexcept nogil:
     """Take the next one, if it is whole."""
-    cdef const uint8_t* start = at[0]
-    if end - start < FEEDBACK_HEADER or end - start < FEEDBACK_HEADER + start[FEEDBACK_AT_LENGTH]:
-        return False
-    feedback.subject = load32(start + FEEDBACK_AT_SUBJECT)
-    feedback.newest = load32(start + FEEDBACK_AT_NEWEST)
-    feedback.arrived_us = load32(start + FEEDBACK_AT_TIME)
-    feedback.arrived, feedback.length = start + FEEDBACK_HEADER, start[FEEDBACK_AT_LENGTH]
-    at[0] = feedback.arrived + feedback.length
-    return True
+    feedback.subject = read32(cursor)
+    feedback.newest = read32(cursor)
+    feedback.arrived_us = read32(cursor)
+    feedback.length = read8(cursor)
+    feedback.arrived = read_bytes(cursor, feedback.length)
+    return is_valid(cursor)
 
 
 cdef inline uint32_t nearest_listed(uint32_t back) noexcept nogil:

@@ -89,9 +89,8 @@ cdef class CablePort(UdpPort):
 
     cdef void send_keepalive(self, uint8_t flags) noexcept nogil:
         """Any thread may call it."""
-        cdef uint8_t[KEEPALIVE_LENGTH] datagram = [CAR_VERSION, CAR_KEEPALIVE, flags]
-        if self.is_heard:
-            datagram[CAR_AT_FLAGS] |= HEARS_YOU
+        cdef uint8_t datagram[KEEPALIVE_LENGTH]
+        put8(put_car_prefix(datagram, CAR_KEEPALIVE), flags | (HEARS_YOU if self.is_heard else 0))
         self.send_own(datagram, KEEPALIVE_LENGTH)
 
     cdef inline void note_life(self, int64_t now_ns) noexcept nogil:

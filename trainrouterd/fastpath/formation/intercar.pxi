@@ -121,79 +121,65 @@ cdef class CarPort(UdpPort):
     # Receiving
 
     cdef inline Drop unwrap(
-        self, CablePort cable, Received* received, uint32_t size, Packet* packet, Journey* journey,
-        int64_t now_ns,
+        self, CablePort cable, Received* received, uint8_t kind, Cursor* datagram, Packet* packet,
+        Journey* journey, int64_t now_ns,
     ) noexcept nogil:
-        """`packet.ip` stays NULL if the datagram completes no packet."""
-        cdef uint8_t* datagram = received.data
-        cdef uint8_t kind = datagram[CAR_AT_KIND]
-        cdef uint8_t* body = datagram + PLAIN_HEADER
-        cdef uint32_t length = size - PLAIN_HEADER
+        """Read on from the kind. `packet.ip` stays NULL if the datagram completes no packet."""
+        cdef CarHeader header
+        cdef Cursor body
         cdef Drop reason
         packet.ip = NULL
-        if not CAR_PLAIN <= kind <= CAR_KEEPALIVE or size < least_length(kind):
+        if not read_car_header(datagram, kind, &header):
             return MALFORMED
         if not cable.is_from_neighbour(received) or kind >= CAR_NUMBERED and not self.is_numbered:
             return NO_NEIGHBOUR if kind < CAR_POLL else PASS
         cable.note_life(now_ns)
         if kind == CAR_KEEPALIVE:
             self.has_kept_alive = True
-            cable.hear_keepalive(datagram[CAR_AT_FLAGS])
+            cable.hear_keepalive(header.flags)
             return PASS
+        body = rest_of(datagram)
         if kind == CAR_FEEDBACK:
-            return self.hear_feedback(datagram + CAR_AT_FEEDBACK, datagram + size, now_ns)
+            return self.hear_feedback(body.data, body.length, now_ns)
         if not self.joined:
             return NO_NEIGHBOUR if kind < CAR_POLL else PASS
 
-        journey[0] = Journey(
-            self.side, load16(datagram + CAR_AT_HOPS), load32(datagram + CAR_AT_TAG), UNCLASSIFIED
-        )
+        journey[0] = Journey(self.side, header.hops, header.tag, UNCLASSIFIED)
+        if kind & ~CAR_PENDING == CAR_PART:
+            reason = join_part(cable.gathering, header.number, &body, self.drops)
+            if body.data == NULL:
+                return reason
         if kind >= CAR_NUMBERED:
-            journey.priority = journey.hops_left >> CAR_PRIORITY_SHIFT
+            journey.priority = header.hops >> CAR_PRIORITY_SHIFT
             journey.hops_left &= CAR_HOPS
-            length = size
-            reason = self.take_numbered(cable, received, &body, &length)
-            if reason or body == NULL:
-                return reason
+            reason = self.take_number(cable, &header, received.stamp_ns)
+            if reason or kind == CAR_POLL:
+                return PASS if kind == CAR_POLL else reason
         self.packets_received += 1
-        return parse(packet, body, length, kind & CAR_PENDING)
+        return parse(packet, body.data, body.length, kind & CAR_PENDING)
 
-    cdef inline Drop take_numbered(
-        self, CablePort cable, Received* received, uint8_t** body, uint32_t* length
+    cdef inline Drop take_number(
+        self, CablePort cable, const CarHeader* header, int64_t stamp_ns
     ) noexcept nogil:
-        """`length` is the datagram's. Gives the packet, or NULL."""
-        cdef uint8_t* datagram = received.data
-        cdef uint8_t kind = datagram[CAR_AT_KIND] & ~CAR_PENDING
-        cdef Drop reason
-        if kind == CAR_PART:
-            reason = join_part(cable.gathering, datagram, body, length, self.drops)
-            if body[0] == NULL:
-                return reason
-        else:
-            body[0] = NULL if kind == CAR_POLL else datagram + NUMBERED_HEADER
-            length[0] -= NUMBERED_HEADER
-        reason = note_number(
-            &self.receipts, load32(datagram + CAR_AT_NUMBER), <void*>cable, received.stamp_ns
-        )
-        if not reason and load16(datagram + CAR_AT_HOPS) & WANTS_FEEDBACK:
+        cdef Drop reason = note_number(&self.receipts, header.number, <void*>cable, stamp_ns)
+        if not reason and header.hops & WANTS_FEEDBACK:
             self.receipts.arrivals.due_ns = True
         if gap_is_passing(&self.receipts):
             self.feed_back()
-        return PASS if kind == CAR_POLL else reason
+        return reason
 
     cdef void feed_back(self) noexcept nogil:
-        cdef uint8_t datagram[CAR_AT_FEEDBACK + MAX_FEEDBACK]
+        cdef uint8_t datagram[CAR_PREFIX + MAX_FEEDBACK]
         cdef uint32_t length = write_receipts(datagram, &self.receipts)
         self.first.send_own(datagram, length)
         self.second.send_own(datagram, length)
 
-    cdef Drop hear_feedback(
-        self, const uint8_t* at, const uint8_t* end, int64_t now_ns
-    ) noexcept nogil:
+    cdef Drop hear_feedback(self, uint8_t* data, uint32_t length, int64_t now_ns) noexcept nogil:
+        cdef Cursor report = cursor_over(data, length)
         cdef Ring* to_resend = &self.unconfirmed.to_resend
         cdef Feedback feedback
         cdef Held* held
-        if not read_feedback(&at, end, &feedback):
+        if not read_feedback(&report, &feedback):
             return MALFORMED
         self.unconfirmed.confirm(&feedback, self.first.is_heard and self.second.is_heard, now_ns)
         while not is_alone(to_resend):
@@ -261,12 +247,12 @@ cdef class CarPort(UdpPort):
         return self.classifier.treatments[self.classifier.class_of(packet)].priority
 
     cdef inline void send_plain(self, const Envelope* envelope, Packet* packet) noexcept nogil:
-        cdef uint8_t* datagram = self.begin(
+        cdef uint8_t* at = self.begin(
             kind_for(packet, CAR_PLAIN), PLAIN_HEADER + packet.length, dscp_of(packet)
         )
-        store16(datagram + CAR_AT_HOPS, envelope.origin)
-        store32(datagram + CAR_AT_TAG, envelope.destination)
-        memcpy(datagram + PLAIN_HEADER, packet.ip, packet.length)
+        at = put16(at, envelope.origin)
+        at = put32(at, envelope.destination)
+        put_bytes(at, packet.ip, packet.length)
         self.show(OUTBOUND, packet)
         self.packets_sent += 1
 
@@ -310,35 +296,35 @@ cdef class CarPort(UdpPort):
         cdef uint32_t header = NUMBERED_HEADER, size = packet.length, count = 1, index, length
         cdef uint32_t hops = envelope.priority << CAR_PRIORITY_SHIFT | envelope.origin
         cdef uint8_t kind = CAR_NUMBERED
-        cdef uint8_t* datagram
+        cdef uint8_t* at
         if size > self.mtu:
             kind, header = CAR_PART, CAR_PART_HEADER
             count = (size - 1) // (self.mtu + NUMBERED_HEADER - header) + 1
             size = (size - 1) // count + 1
         for index in range(count):
             length = min(size, packet.length - index * size)
-            datagram = self.begin(kind_for(packet, kind), header + size, dscp_of(packet))
-            store16(datagram + CAR_AT_HOPS, hops | WANTS_FEEDBACK if asks else hops)
-            store32(datagram + CAR_AT_TAG, envelope.destination)
-            store32(datagram + CAR_AT_NUMBER, number)
-            memcpy(datagram + header, packet.ip + index * size, length)
+            at = self.begin(kind_for(packet, kind), header + size, dscp_of(packet))
+            at = put16(at, hops | WANTS_FEEDBACK if asks else hops)
+            at = put32(at, envelope.destination)
+            at = put32(at, number)
             if kind == CAR_PART:
-                datagram[CAR_AT_INDEX], datagram[CAR_AT_COUNT] = index, count
-                memset(datagram + header + length, 0, size - length)
+                at = put8(at, index)
+                at = put8(at, count)
+                memset(at + length, 0, size - length)
+            put_bytes(at, packet.ip + index * size, length)
 
     cdef void poll(self, int64_t now_ns) noexcept nogil:
         """It waits in a switch wherever the oldest packet does."""
         cdef uint8_t dscp = self.unconfirmed.at(self.unconfirmed.oldest).dscp
-        cdef uint8_t* datagram = self.begin(CAR_POLL, NUMBERED_HEADER, dscp)
-        store16(datagram + CAR_AT_HOPS, WANTS_FEEDBACK)
-        store32(datagram + CAR_AT_TAG, 0)
-        store32(datagram + CAR_AT_NUMBER, self.unconfirmed.next)
+        cdef uint8_t* at = self.begin(CAR_POLL, NUMBERED_HEADER, dscp)
+        at = put16(at, WANTS_FEEDBACK)
+        at = put32(at, 0)  # no tag
+        put32(at, self.unconfirmed.next)
         self.unconfirmed.add_poll(dscp, now_ns)
 
     cdef inline uint8_t* begin(self, uint8_t kind, uint32_t size, uint8_t dscp) noexcept nogil:
-        cdef uint8_t* datagram = self.reserve(&self.run_to, size, dscp)
-        datagram[CAR_AT_VERSION], datagram[CAR_AT_KIND] = CAR_VERSION, kind
-        return datagram
+        """Room for a datagram, to fill from after its kind."""
+        return put_car_prefix(self.reserve(&self.run_to, size, dscp), kind)
 
     cdef bint transmit(
         self, const Endpoint* to, const void* data, size_t length, uint16_t segment_size, int dscp
@@ -388,9 +374,3 @@ cdef class CarPort(UdpPort):
 
 cdef inline uint8_t kind_for(const Packet* packet, uint8_t kind) noexcept nogil:
     return kind | CAR_PENDING if packet.checksum_pending else kind
-
-
-cdef inline uint32_t least_length(uint8_t kind) noexcept nogil:
-    if kind < CAR_NUMBERED:
-        return PLAIN_HEADER
-    return NUMBERED_HEADER if kind <= CAR_POLL else KEEPALIVE_LENGTH

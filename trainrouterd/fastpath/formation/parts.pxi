@@ -14,26 +14,25 @@ cdef struct Gathering:
     uint8_t data[GATHERING_ROOM]
 
 
-cdef Drop join_part(
-    Gathering* places, uint8_t* datagram, uint8_t** body, uint32_t* length, Drops drops
+cdef inline Drop join_part(
+    Gathering* places, uint32_t number, Cursor* body, Drops drops
 ) noexcept nogil:
-    """`length` is the datagram's. Gives the whole packet, or NULL while a part is missing."""
-    cdef uint32_t number = load32(datagram + CAR_AT_NUMBER), size = length[0] - CAR_PART_HEADER
+    """Replace a part with its whole packet. The data of that is NULL while a part is missing."""
     cdef Gathering* place = &places[number % GATHERING_PACKETS]
-    cdef uint32_t index, count
-    body[0] = NULL
-    if length[0] <= CAR_PART_HEADER:
-        return MALFORMED
-    index, count = datagram[CAR_AT_INDEX], datagram[CAR_AT_COUNT]
-    if not index < count <= MAX_CAR_PARTS or count * size > GATHERING_ROOM:
+    cdef uint32_t index = read8(body)
+    cdef uint32_t count = read8(body)
+    cdef Cursor part = rest_of(body)
+    cdef uint32_t size = part.length
+    body.data = NULL
+    if not size or not index < count <= MAX_CAR_PARTS or count * size > GATHERING_ROOM:
         return MALFORMED
     if place.missing and (place.number != number or place.count != count or place.size != size):
         drops.note(INCOMPLETE)
         place.missing = 0
     if not place.missing:
         place.number, place.count, place.size, place.missing = number, count, size, (1 << count) - 1
-    memcpy(place.data + index * size, datagram + CAR_PART_HEADER, size)
+    memcpy(place.data + index * size, part.data, size)
     place.missing &= ~(1U << index)
     if not place.missing:
-        body[0], length[0] = place.data, count * size
+        body[0] = cursor_over(place.data, count * size)
     return PASS

@@ -37,7 +37,6 @@ cdef uint32_t write_receipts(uint8_t* datagram, Receipts* receipts) noexcept nog
     cdef int64_t age_ns = wall_clock_ns() - receipts.stamp_ns
     receipts.arrivals.arrived_ns = monotonic_ns() - (age_ns if 0 < age_ns < NS_PER_S else 0)
     mark_reported(&receipts.arrivals)
-    datagram[CAR_AT_VERSION], datagram[CAR_AT_KIND] = CAR_VERSION, CAR_FEEDBACK
-    return CAR_AT_FEEDBACK + write_feedback(
-        datagram + CAR_AT_FEEDBACK, 0, &receipts.arrivals, &receipts.seen
+    return CAR_PREFIX + write_feedback(
+        put_car_prefix(datagram, CAR_FEEDBACK), 0, &receipts.arrivals, &receipts.seen
     )

@@ -3,18 +3,10 @@
 cdef enum:
     CAR_VERSION = 1
 
-    CAR_AT_VERSION = 0
-    CAR_AT_KIND = 1
-    CAR_AT_HOPS = 2
-    CAR_AT_TAG = 4
+    CAR_PREFIX = 2  # the version and the kind
     PLAIN_HEADER = 8
-    CAR_AT_NUMBER = 8
     NUMBERED_HEADER = 12
-    CAR_AT_INDEX = 12
-    CAR_AT_COUNT = 13
     CAR_PART_HEADER = 14
-    CAR_AT_FEEDBACK = 2
-    CAR_AT_FLAGS = 2
     KEEPALIVE_LENGTH = 3
 
     # Kinds. The first release knows those up to CAR_PLAIN + CAR_PENDING.
@@ -43,3 +35,28 @@ cdef enum:
 HELLO_PREFIX = bytes([CAR_VERSION, CAR_HELLO])
 HELLO_DSCP = NETWORK_CONTROL
 INTER_CAR_OVERHEAD = OUTER_HEADERS + NUMBERED_HEADER
+
+
+# What follows the prefix. Which fields a datagram has depends on its kind.
+cdef struct CarHeader:
+    uint32_t hops, tag, number
+    uint8_t flags
+
+
+cdef inline bint read_car_header(Cursor* datagram, uint8_t kind, CarHeader* header) noexcept nogil:
+    """False if the kind is unknown, or the datagram is too short for it."""
+    header[0] = CarHeader(0, 0, 0, 0)
+    if CAR_PLAIN <= kind <= CAR_POLL:
+        header.hops = read16(datagram)
+        header.tag = read32(datagram)
+        if kind >= CAR_NUMBERED:
+            header.number = read32(datagram)
+    elif kind == CAR_KEEPALIVE:
+        header.flags = read8(datagram)
+    else:
+        return kind == CAR_FEEDBACK and bytes_left(datagram)
+    return is_valid(datagram)
+
+
+cdef inline uint8_t* put_car_prefix(uint8_t* at, uint8_t kind) noexcept nogil:
+    return put8(put8(at, CAR_VERSION), kind)

@@ -69,7 +69,7 @@ cdef inline uint32_t checksum_offset(uint8_t protocol) noexcept nogil:
 
 
 cdef inline uint32_t pseudo_header_sum(const Packet* packet) noexcept nogil:
-    cdef uint64_t total = load32(packet.ip + final_destination_offset(packet))
+    cdef uint64_t total = load32(final_destination(packet))
     return fold(total + source_of(packet) + protocol_of(packet) + payload_length(packet))
 
 

@@ -33,10 +33,10 @@ cdef class PingAnswerer:
         if fragment_offset(packet):
             if request != self.fragmented:
                 return False
-        elif payload_length(packet) < ICMP_HEADER or icmp[ICMP_TYPE] != ICMP_ECHO:
+        elif icmp_type(packet) != ICMP_ECHO:
             return False
         else:
-            icmp[ICMP_TYPE] = ICMP_ECHO_REPLY
+            put8(icmp, ICMP_ECHO_REPLY)
             adjust_checksum(icmp + ICMP_CHECKSUM, difference(ICMP_ECHO << 8, ICMP_ECHO_REPLY << 8))
             if is_fragment(packet):
                 self.fragmented = request

@@ -44,6 +44,7 @@ cdef class ErrorWriter:
     ) noexcept nogil:
         """Build the error about `refused`, unless none may be sent."""
         cdef uint8_t* icmp = self.buffer + IP_HEADER
+        cdef uint8_t* at
         cdef uint32_t quoted = min(refused.length, <uint32_t>ERROR_LENGTH - IP_HEADER - ICMP_HEADER)
         if not error_for(reason) or fragment_offset(refused) or is_icmp_error(refused):
             return False
@@ -53,11 +54,10 @@ cdef class ErrorWriter:
             return False
 
         finish_checksum(refused)
-        memset(icmp, 0, ICMP_HEADER)
-        store16(icmp + ICMP_TYPE, error_for(reason))
-        if reason == TOO_BIG:
-            store16(icmp + ICMP_MTU, mtu)
-        memcpy(icmp + ICMP_HEADER, refused.ip, quoted)
+        at = put16(icmp, error_for(reason))
+        at = put32(at, 0)  # the checksum, and an unused field
+        at = put16(at, mtu if reason == TOO_BIG else 0)
+        put_bytes(at, refused.ip, quoted)
         set_checksum(icmp, ICMP_HEADER + quoted, ICMP_CHECKSUM)
 
         error[0] = own_packet(

@@ -11,21 +11,23 @@ cdef enum:
 cdef void clamp_mss(Packet* packet, uint32_t mtu) noexcept nogil:
     """Lower the segment size that a SYN offers, so that TCP does not depend on ICMP."""
     cdef uint8_t* tcp = payload_of(packet)
-    cdef uint32_t limit = mtu - IP_HEADER - TCP_HEADER, at = TCP_HEADER, end, length, before
+    cdef uint32_t limit = mtu - IP_HEADER - TCP_HEADER, length, before
+    cdef Cursor options
+    cdef Option option
     if protocol_of(packet) != TCP:
         return
-    end = transport_header_length(packet)
-    if not end or not tcp[TCP_FLAGS] & TCP_SYN:
+    length = transport_header_length(packet)
+    if not length or not tcp[TCP_FLAGS] & TCP_SYN:
         return
-    length = option_length(tcp, at, end)
-    while length:
-        if tcp[at] == OPTION_MSS and length == OPTION_MSS_LENGTH and load16(tcp + at + 2) > limit:
-            before = sum_bytes(tcp, end)  # the option may lie across two 16-bit words
-            store16(tcp + at + 2, limit)
+    options = tcp_options(packet, length)
+    while next_option(&options, &option):
+        if option.kind != OPTION_MSS or option.length != OPTION_MSS_LENGTH:
+            continue
+        if read16(&option.value) > limit:
+            before = sum_bytes(tcp, length)  # the option may lie across two 16-bit words
+            store16(option.value.data, limit)
             if not packet.checksum_pending:
-                adjust_checksum(tcp + TCP_CHECKSUM, difference(before, sum_bytes(tcp, end)))
-        at += length
-        length = option_length(tcp, at, end)
+                adjust_checksum(tcp + TCP_CHECKSUM, difference(before, sum_bytes(tcp, length)))
 
 
 cdef inline bint too_big(const Packet* packet, uint32_t mtu) noexcept nogil:
@@ -80,10 +82,8 @@ cdef void cut_fragment(Pieces* pieces, Packet* piece) noexcept nogil:
 
 
 cdef void blank_uncopied_options(Packet* piece) noexcept nogil:
-    cdef uint32_t at = IP_HEADER
-    cdef uint32_t length = option_length(piece.ip, at, piece.header_length)
-    while length:
-        if not piece.ip[at] & OPTION_COPIED:
-            memset(piece.ip + at, OPTION_NOP, length)
-        at += length
-        length = option_length(piece.ip, at, piece.header_length)
+    cdef Cursor options = ip_options(piece)
+    cdef Option option
+    while next_option(&options, &option):
+        if not option.kind & OPTION_COPIED:
+            memset(option.start, OPTION_NOP, option.length)

@@ -49,11 +49,12 @@ cdef class Mapping:
 
 
 cdef inline Drop rewrite(Packet* packet, Mapping mapping) noexcept nogil:
+    cdef TrdpPull pull
     if not rewrite_headers(packet, mapping):
         return OUT_OF_RANGE
     if is_icmp_error(packet) and not rewrite_error(packet, mapping):
         return OUT_OF_RANGE
-    if is_trdp_pull(packet) and not rewrite_trdp_pull(packet, mapping):
+    if read_trdp_pull(packet, &pull) and not rewrite_trdp_pull(packet, &pull, mapping):
         return OUT_OF_RANGE
     return PASS
 
@@ -65,7 +66,7 @@ cdef inline bint rewrite_headers(Packet* packet, Mapping mapping) noexcept nogil
     if not mapping.renumber(packet.ip + IP_DESTINATION, &destination_gain):
         return False
     adjust_checksum(packet.ip + IP_CHECKSUM, source_gain + destination_gain)
-    if final_destination_offset(packet) != IP_DESTINATION:
+    if final_destination(packet) != packet.ip + IP_DESTINATION:
         destination_gain = 0
     adjust_transport(packet, source_gain + destination_gain)
     return True
@@ -75,10 +76,14 @@ cdef inline void adjust_transport(Packet* packet, uint32_t gain) noexcept nogil:
     """Account for a change in what the transport checksum covers, if it lies within these bytes."""
     cdef uint32_t offset = checksum_offset(protocol_of(packet)), start = fragment_offset(packet)
     cdef bint zero_is_special = protocol_of(packet) in (UDP, UDP_LITE)
+    cdef Cursor transport = read_payload(packet)
     cdef uint8_t* field
-    if not offset or offset < start or offset - start + 2 > payload_length(packet):
+    if not offset or offset < start:
         return
-    field = payload_of(packet) + offset - start
+    skip(&transport, offset - start)
+    field = read_bytes(&transport, 2)
+    if not is_valid(&transport):
+        return
     if packet.checksum_pending:
         store16(field, fold(load16(field) + gain))
     elif not zero_is_special:
@@ -90,39 +95,47 @@ cdef inline void adjust_transport(Packet* packet, uint32_t gain) noexcept nogil:
 
 
 cdef bint rewrite_error(Packet* packet, Mapping mapping) noexcept nogil:
-    cdef uint8_t* icmp = payload_of(packet)
-    cdef uint32_t length = payload_length(packet), unused = 0
-    cdef uint32_t reach = min(length, <uint32_t>ICMP_HEADER + IP_MAX_HEADER + TCP_HEADER)
-    cdef uint32_t before = sum_bytes(icmp, reach)
-    if icmp[ICMP_TYPE] == ICMP_REDIRECT and not mapping.renumber(icmp + ICMP_GATEWAY, &unused):
+    """For a packet that `is_icmp_error`, so that its ICMP header is whole."""
+    cdef Cursor icmp = read_payload(packet)
+    cdef uint32_t reach = min(icmp.length, <size_t>ICMP_HEADER + IP_MAX_HEADER + TCP_HEADER)
+    cdef uint32_t before = sum_bytes(icmp.data, reach), unused = 0
+    cdef uint8_t kind = read16(&icmp) >> 8  # without its code
+    cdef uint8_t* checksum = read_bytes(&icmp, 2)
+    cdef uint8_t* gateway = read_bytes(&icmp, ADDRESS_LENGTH)
+    if kind == ICMP_REDIRECT and not mapping.renumber(gateway, &unused):
         return False
-    if not rewrite_quote(icmp + ICMP_HEADER, length - ICMP_HEADER, mapping):
+    if not rewrite_quote(rest_of(&icmp), mapping):
         return False
-    adjust_checksum(icmp + ICMP_CHECKSUM, difference(before, sum_bytes(icmp, reach)))
+    adjust_checksum(checksum, difference(before, sum_bytes(icmp.data, reach)))
     return True
 
 
-cdef bint rewrite_quote(uint8_t* ip, uint32_t length, Mapping mapping) noexcept nogil:
+cdef inline bint rewrite_quote(Cursor quote, Mapping mapping) noexcept nogil:
     """A quote may end anywhere. Each field that is whole is rewritten."""
-    cdef Packet quote
-    cdef uint32_t gain = 0
-    if length < IP_SOURCE + 4 or ip[0] >> 4 != 4 or ip[0] < IP_PLAIN:
+    cdef uint8_t first = read8(&quote)
+    cdef uint32_t header_length = min(quote.length, <size_t>(first & 0x0f) * 4), gain = 0
+    cdef uint8_t* checksum
+    cdef uint8_t* source
+    cdef Packet packet
+    skip(&quote, IP_CHECKSUM - sizeof(first))
+    checksum = read_bytes(&quote, 2)
+    source = read_bytes(&quote, ADDRESS_LENGTH)
+    if not is_valid(&quote) or first >> 4 != 4 or first < IP_PLAIN:
         return True
-    if length < IP_HEADER:
-        if not mapping.renumber(ip + IP_SOURCE, &gain):
-            return False
-        adjust_checksum(ip + IP_CHECKSUM, gain)
-        return True
-    quote = Packet(ip, length, min(length, <uint32_t>(ip[0] & 0x0f) * 4), False)
-    return rewrite_headers(&quote, mapping)
-
-
-cdef bint rewrite_trdp_pull(Packet* packet, Mapping mapping) noexcept nogil:
-    cdef uint8_t* header = payload_of(packet) + UDP_HEADER
-    cdef uint32_t before = sum_bytes(header, TRDP_HEADER), unused = 0
-    if not mapping.renumber(header + TRDP_REPLY_ADDRESS, &unused):
+    if skip(&quote, ADDRESS_LENGTH):  # the destination is there too
+        packet = Packet(quote.data, quote.length, header_length, False)
+        return rewrite_headers(&packet, mapping)
+    if not mapping.renumber(source, &gain):
         return False
-    store32(header + TRDP_CHECKSUM, trdp_checksum(header))
+    adjust_checksum(checksum, gain)
+    return True
+
+
+cdef bint rewrite_trdp_pull(Packet* packet, const TrdpPull* pull, Mapping mapping) noexcept nogil:
+    cdef uint32_t before = sum_bytes(pull.header, TRDP_HEADER), unused = 0
+    if not mapping.renumber(pull.reply_address, &unused):
+        return False
+    store32(pull.checksum, trdp_checksum(pull.header))
     if not packet.checksum_pending:  # a pending one does not cover the payload yet
-        adjust_transport(packet, difference(before, sum_bytes(header, TRDP_HEADER)))
+        adjust_transport(packet, difference(before, sum_bytes(pull.header, TRDP_HEADER)))
     return True

@@ -28,15 +28,13 @@ cdef bint supersedes(const Packet* later, const Packet* earlier) noexcept nogil:
     """Of two bare ACKs: whether the later says all that the earlier does, and more."""
     cdef uint8_t* new = payload_of(later)
     cdef uint8_t* old = payload_of(earlier)
-    cdef uint32_t at = TCP_HEADER, end = payload_length(earlier)
-    cdef uint32_t length = option_length(old, at, end)
+    cdef Cursor options = tcp_options(earlier, payload_length(earlier))
+    cdef Option option
     if load64(later.ip + IP_SOURCE) != load64(earlier.ip + IP_SOURCE) or load32(new) != load32(old):
         return False
     if <int32_t>(load32(new + TCP_ACKNOWLEDGEMENT) - load32(old + TCP_ACKNOWLEDGEMENT)) <= 0:
         return False
-    while length:
-        if old[at] not in (OPTION_NOP, OPTION_TIMESTAMPS):
+    while next_option(&options, &option):
+        if option.kind not in (OPTION_NOP, OPTION_TIMESTAMPS):
             return False
-        at += length
-        length = option_length(old, at, end)
     return True

@@ -2,27 +2,38 @@
 
 cdef enum:
     TRDP_PORT = 17224
-
-    TRDP_MAJOR_VERSION = 4
-    TRDP_TYPE = 6
-    TRDP_REPLY_ADDRESS = 32
-    TRDP_CHECKSUM = 36
     TRDP_HEADER = 40
-
+    TRDP_CHECKED = 36  # the bytes that its checksum covers
     TRDP_PULL_REQUEST = 0x5072  # "Pr"
 
 
-cdef inline bint is_trdp_pull(const Packet* packet) noexcept nogil:
+# Where these lie in the packet
+cdef struct TrdpPull:
+    uint8_t* header
+    uint8_t* reply_address
+    uint8_t* checksum
+
+
+cdef inline bint read_trdp_pull(const Packet* packet, TrdpPull* pull) noexcept nogil:
     """Whether it holds a request's whole header. One with a wrong checksum does not count."""
-    cdef uint8_t* header = payload_of(packet) + UDP_HEADER
+    cdef Cursor udp = read_payload(packet)
+    cdef uint32_t major_version, kind
+    skip(&udp, 2)  # the source port
+    if protocol_of(packet) != UDP or read16(&udp) != TRDP_PORT or fragment_offset(packet):
+        return False
+    skip(&udp, UDP_HEADER - PORTS)
+    pull.header = read_bytes(&udp, 4)  # it opens with a sequence counter
+    major_version = read8(&udp)
+    skip(&udp, 1)  # the minor version
+    kind = read16(&udp)
+    skip(&udp, 24)  # two ComIds, two topography counters, the data's length and a reserved word
+    pull.reply_address = read_bytes(&udp, ADDRESS_LENGTH)
+    pull.checksum = read_bytes(&udp, 4)
     return (
-        protocol_of(packet) == UDP
-        and payload_length(packet) >= UDP_HEADER + TRDP_HEADER
-        and load16(payload_of(packet) + DESTINATION_PORT) == TRDP_PORT
-        and not fragment_offset(packet)
-        and header[TRDP_MAJOR_VERSION] == 1
-        and load16(header + TRDP_TYPE) == TRDP_PULL_REQUEST
-        and load32(header + TRDP_CHECKSUM) == trdp_checksum(header)
+        is_valid(&udp)
+        and major_version == 1
+        and kind == TRDP_PULL_REQUEST
+        and load32(pull.checksum) == trdp_checksum(pull.header)
     )
 
 
@@ -30,7 +41,7 @@ cdef uint32_t trdp_checksum(const uint8_t* header) noexcept nogil:
     """Ethernet's CRC-32, as `load32` reads it: unlike the other fields, it is little-endian."""
     cdef uint32_t crc = 0xffffffffU
     cdef int at, _bit
-    for at in range(TRDP_CHECKSUM):
+    for at in range(TRDP_CHECKED):
         crc ^= header[at]
         for _bit in range(8):
             crc = crc >> 1 ^ (0xedb88320U if crc & 1 else 0)

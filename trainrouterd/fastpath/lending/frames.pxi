@@ -6,17 +6,6 @@
 cdef enum:
     LENDING = 254  # for experiments (RFC 3692), like BETWEEN_CARS
     LENT_VERSION = 1
-
-    LENT_AT_VERSION = 0
-    LENT_AT_KIND = 1
-    LENT_AT_FRAGMENTED = 2
-    LENT_AT_SERIAL = 3
-    LENT_AT_CHANNEL = 4
-    LENT_AT_OFFSET = 8
-    LENT_AT_TOTAL = 10
-    LENT_AT_PORT = 12
-    LENT_AT_ADDRESS = 14
-    LENT_AT_STAMP = 30
     LENT_HEADER = 38
 
     LENT_STATUS = 1
@@ -72,22 +61,25 @@ cdef class Framer:
         """The parts are equally long, so that they leave in one run."""
         cdef uint32_t total = frame.datagram.length, offset = 0, size
         cdef uint32_t count = (total + LENT_PART - 1) // LENT_PART
-        cdef uint8_t* header = self.packet + IP_HEADER
+        cdef uint8_t* at = self.packet + IP_HEADER
+        cdef uint8_t* offset_field
         cdef uint8_t priority = LENT_SHORT_PRIORITY if total <= LENT_SHORT else LENT_PRIORITY
         cdef Packet packet
         self.serial += 1
-        header[LENT_AT_VERSION], header[LENT_AT_KIND] = LENT_VERSION, frame.kind
-        header[LENT_AT_FRAGMENTED] = frame.datagram.was_fragmented
-        header[LENT_AT_SERIAL] = self.serial
-        store32(header + LENT_AT_CHANNEL, frame.channel)
-        store16(header + LENT_AT_TOTAL, total)
-        store16(header + LENT_AT_PORT, frame.datagram.sender.port)
-        memcpy(header + LENT_AT_ADDRESS, &frame.datagram.sender.address, sizeof(in6_addr))
-        store64(header + LENT_AT_STAMP, frame.datagram.stamp_ns)
+        at = put8(at, LENT_VERSION)
+        at = put8(at, frame.kind)
+        at = put8(at, frame.datagram.was_fragmented)
+        at = put8(at, self.serial)
+        offset_field = put32(at, frame.channel)
+        at = put16(offset_field, 0)
+        at = put16(at, total)
+        at = put16(at, frame.datagram.sender.port)
+        at = put_bytes(at, &frame.datagram.sender.address, sizeof(in6_addr))
+        at = put64(at, frame.datagram.stamp_ns)
         while offset < total:
             size = min((total + count - 1) // count, total - offset)
-            store16(header + LENT_AT_OFFSET, offset)
-            memcpy(header + LENT_HEADER, frame.datagram.data + offset, size)
+            put16(offset_field, offset)
+            put_bytes(at, frame.datagram.data + offset, size)
             packet = own_packet(self.packet, LENDING, self.own_router, frame.router, 0)
             packet.ip[IP_TOS] = frame.dscp << 2
             set_length(&packet, IP_HEADER + LENT_HEADER + size)
@@ -96,32 +88,39 @@ cdef class Framer:
 
     cdef Drop read(self, const Packet* packet, Frame* frame) noexcept nogil:
         """The frame's data is NULL while it waits for more parts."""
-        cdef uint8_t* header = payload_of(packet)
-        cdef uint32_t size = payload_length(packet) - LENT_HEADER, offset, total
+        cdef Cursor payload = read_payload(packet), part
+        cdef const uint8_t* address
+        cdef uint8_t version, serial
+        cdef uint32_t offset, total
         memset(frame, 0, sizeof(Frame))
-        if payload_length(packet) <= LENT_HEADER:
+        version = read8(&payload)
+        frame.kind = read8(&payload)
+        frame.datagram.was_fragmented = read8(&payload) != 0
+        serial = read8(&payload)
+        frame.channel = read32(&payload)
+        offset = read16(&payload)
+        total = read16(&payload)
+        frame.datagram.sender.port = read16(&payload)
+        address = read_bytes(&payload, sizeof(in6_addr))
+        frame.datagram.stamp_ns = read64(&payload)
+        part = rest_of(&payload)
+        if not part.length:
             return MALFORMED
-        if header[LENT_AT_VERSION] != LENT_VERSION:
+        if version != LENT_VERSION:
             return UNKNOWN_VERSION
-        offset, total = load16(header + LENT_AT_OFFSET), load16(header + LENT_AT_TOTAL)
-        if offset + size > total or total > MAX_DATAGRAM:
+        if offset + part.length > total or total > MAX_DATAGRAM:
             return MALFORMED
-        frame.router, frame.dscp = source_of(packet), dscp_of(packet)
-        frame.kind, frame.channel = header[LENT_AT_KIND], load32(header + LENT_AT_CHANNEL)
-        frame.datagram.length, frame.datagram.stamp_ns = total, load64(header + LENT_AT_STAMP)
-        frame.datagram.was_fragmented = header[LENT_AT_FRAGMENTED] != 0
-        frame.datagram.sender.port = load16(header + LENT_AT_PORT)
-        memcpy(&frame.datagram.sender.address, header + LENT_AT_ADDRESS, sizeof(in6_addr))
-        if size < total:
-            return self.join(frame, header, offset, size)
-        frame.datagram.data = header + LENT_HEADER
+        frame.router, frame.dscp, frame.datagram.length = source_of(packet), dscp_of(packet), total
+        memcpy(&frame.datagram.sender.address, address, sizeof(in6_addr))
+        if part.length < total:
+            return self.join(frame, serial, offset, part.data, part.length)
+        frame.datagram.data = part.data
         return PASS
 
     cdef Drop join(
-        self, Frame* frame, const uint8_t* header, uint32_t offset, uint32_t size
+        self, Frame* frame, uint8_t serial, uint32_t offset, const uint8_t* part, uint32_t size
     ) noexcept nogil:
         cdef Joining* joining = self.joining_for(frame)
-        cdef uint8_t serial = header[LENT_AT_SERIAL]
         if joining.data == NULL:
             joining.data = <uint8_t*>malloc(MAX_DATAGRAM)
             if joining.data == NULL:
@@ -134,7 +133,7 @@ cdef class Framer:
             return INCOMPLETE
         if frame.datagram.length != joining.total:
             return MALFORMED
-        memcpy(joining.data + offset, header + LENT_HEADER, size)
+        memcpy(joining.data + offset, part, size)
         joining.filled += size
         if joining.filled == joining.total:
             frame.datagram.data = joining.data

@@ -133,13 +133,11 @@ cdef class Classifier:
         return self.match(packet)
 
     cdef uint8_t match(self, const Packet* packet) noexcept nogil:
-        cdef uint32_t source_port = NO_PORT, destination_port = NO_PORT
+        cdef uint32_t source_port = NO_PORT, destination_port = NO_PORT, ports
         cdef RuleSet rules
         cdef int word
-        if protocol_of(packet) in (TCP, UDP, UDP_LITE, DCCP, SCTP):
-            if not fragment_offset(packet) and payload_length(packet) >= PORTS:
-                source_port = load16(payload_of(packet) + SOURCE_PORT)
-                destination_port = load16(payload_of(packet) + DESTINATION_PORT)
+        if read_ports(packet, &ports):
+            source_port, destination_port = ports >> 16, ports & 0xffff
         memset(&rules, 0xff, sizeof(rules))
         self.dscp.narrow(&rules, dscp_of(packet))
         self.protocol.narrow(&rules, protocol_of(packet))

@@ -4,27 +4,17 @@ cdef extern from *:
     int leading_zeros "__builtin_clz" (uint32_t bits) nogil
 
 cdef enum:
-    # In a session's sealed text. The kind's low bits are flags.
-    RITP_AT_FLAGS = 4
-    RITP_AT_CLASS = 5
-    RITP_AT_HOPS = 6  # and the priority, in the top three bits
-    RITP_AT_LIFETIME = 7
-    RITP_AT_ORIGIN = 8
-    RITP_AT_DESTINATION = 12
-    RITP_AT_AGE = 16  # the top byte of a word, whose rest is the reception number
-    NUMBER_BITS = 56
-    RITP_HEADER = 24
-    EXIT_AT_ROUTER = 24
-    EXIT_AT_MEDIUM = 28
+    RITP_HEADER = 24  # with the echo before it, in a session's sealed text
     EXIT_LENGTH = 8
+    NUMBER_BITS = 56  # of a word whose top byte is the age
 
-    # A bonded packet on its way through relays has this before all that, from its kind on.
+    # A bonded packet on its way through relays has this between the echo and the rest.
     WAY_PACKET = 12
-    WAY_AT_ID = 5
-    WAY_AT_SERIAL = 6
     WAY_HEADER = 6
 
     CLASS_BONDED = 0x80
+
+    # The message's kind, whose low bits are flags
     RITP_PACKET = 0x80  # a lower kind is a control message, for Python
     RITP_NOTE = 0x40
     RITP_HAS_EXIT = 0x20
@@ -33,7 +23,7 @@ cdef enum:
     RITP_CHECKSUM_PENDING = 0x04
     RITP_POLICY = 0x03
 
-    PRIORITY_SHIFT = 5
+    PRIORITY_SHIFT = 5  # it shares a byte with the hops
     MAX_HOPS = 31
     NS_PER_MS = 1000000
     MAX_LIFETIME_MS = 31 << 14
@@ -113,12 +103,9 @@ cdef inline int64_t decode_lifetime(uint8_t code) noexcept nogil:
 cdef inline void write_envelope(
     uint8_t* text, const Envelope* envelope, const Packet* packet, int64_t now_ns
 ) noexcept nogil:
-    memcpy(text + envelope_length(envelope), packet.ip, packet.length)
-    if envelope.way:
-        text[TEXT_AT_KIND], text[WAY_AT_ID] = WAY_PACKET, envelope.way
-        store32(text + WAY_AT_SERIAL, envelope.way_serial)
-        text += WAY_HEADER
-    text[RITP_AT_FLAGS] = (
+    cdef uint8_t* at = text + ECHO_LENGTH
+    cdef uint64_t age = 0
+    cdef uint8_t flags = (
         RITP_PACKET
         | wire_policy(envelope)
         | (RITP_NOTE if envelope.is_note else 0)
@@ -127,59 +114,69 @@ cdef inline void write_envelope(
         | (RITP_WANTS_CONFIRMATION if envelope.wants_confirmation else 0)
         | (RITP_CHECKSUM_PENDING if packet.checksum_pending else 0)
     )
-    text[RITP_AT_CLASS] = envelope.traffic_class | (CLASS_BONDED if envelope.is_bonded else 0)
-    text[RITP_AT_HOPS] = envelope.priority << PRIORITY_SHIFT | envelope.hops_left
-    text[RITP_AT_LIFETIME] = 0
-    if envelope.expires_ns:
-        text[RITP_AT_LIFETIME] = encode_lifetime(envelope.expires_ns - now_ns)
-    store32(text + RITP_AT_ORIGIN, envelope.origin)
-    store32(text + RITP_AT_DESTINATION, envelope.destination)
-    store64(text + RITP_AT_AGE, envelope.number)
-    text[RITP_AT_AGE] = 0
     if envelope.first_sent_ns:  # rounded up
-        text[RITP_AT_AGE] = min(encode_lifetime(now_ns - envelope.first_sent_ns) + 1, 255)
+        age = min(encode_lifetime(now_ns - envelope.first_sent_ns) + 1, 255)
+    if envelope.way:
+        at = put8(at, WAY_PACKET)
+        at = put8(at, envelope.way)
+        at = put32(at, envelope.way_serial)
+    at = put8(at, flags)
+    at = put8(at, envelope.traffic_class | (CLASS_BONDED if envelope.is_bonded else 0))
+    at = put8(at, envelope.priority << PRIORITY_SHIFT | envelope.hops_left)
+    at = put8(at, encode_lifetime(envelope.expires_ns - now_ns) if envelope.expires_ns else 0)
+    at = put32(at, envelope.origin)
+    at = put32(at, envelope.destination)
+    at = put64(at, age << NUMBER_BITS | as_number(envelope.number))
     if envelope.exit.router:
-        store32(text + EXIT_AT_ROUTER, envelope.exit.router)
-        store32(text + EXIT_AT_MEDIUM, envelope.exit.medium)
+        at = put32(at, envelope.exit.router)
+        at = put32(at, envelope.exit.medium)
+    put_bytes(at, packet.ip, packet.length)
 
 
 cdef inline Drop read_envelope(
-    uint8_t* text, uint32_t length, Envelope* envelope, Packet* packet, int64_t now_ns
+    Cursor* message, Envelope* envelope, Packet* packet, int64_t now_ns
 ) noexcept nogil:
     """A confirmation or a note is given as a `Packet` too, of which only the bytes may be used."""
-    cdef uint8_t flags
-    cdef uint32_t header
+    cdef uint8_t flags = read8(message), traffic_class, hops, lifetime, age
+    cdef uint64_t word
+    cdef Cursor body
     memset(envelope, 0, sizeof(Envelope))
-    if text[TEXT_AT_KIND] == WAY_PACKET:
-        if length < WAY_HEADER + RITP_HEADER or not text[WAY_AT_ID]:
+    if flags == WAY_PACKET:
+        envelope.way = read8(message)
+        envelope.way_serial = read32(message)
+        flags = read8(message)
+        if not envelope.way:
             return MALFORMED
-        envelope.way, envelope.way_serial = text[WAY_AT_ID], load32(text + WAY_AT_SERIAL)
-        text, length = text + WAY_HEADER, length - WAY_HEADER
-    flags = text[RITP_AT_FLAGS]
-    header = RITP_HEADER + (EXIT_LENGTH if flags & RITP_HAS_EXIT else 0)
-    if not header <= length <= header + MAX_TUNNEL_MTU or not flags & RITP_PACKET:
+    traffic_class = read8(message)
+    hops = read8(message)
+    lifetime = read8(message)
+    envelope.origin = read32(message)
+    envelope.destination = read32(message)
+    word = read64(message)
+    if flags & RITP_HAS_EXIT:
+        envelope.exit.router = read32(message)
+        envelope.exit.medium = read32(message)
+    body = rest_of(message)
+    if not is_valid(message) or body.length > MAX_TUNNEL_MTU or not flags & RITP_PACKET:
         return MALFORMED
-    envelope.is_bonded = text[RITP_AT_CLASS] & CLASS_BONDED != 0
+
+    envelope.is_bonded = traffic_class & CLASS_BONDED != 0
     if flags & (RITP_NOTE | RITP_WANTS_CONFIRMATION) if envelope.is_bonded else envelope.way:
         return MALFORMED
     envelope.policy = <Policy>(flags & RITP_POLICY)
     envelope.confirms, envelope.is_note = flags & RITP_CONFIRMS, flags & RITP_NOTE
     envelope.wants_confirmation = flags & RITP_WANTS_CONFIRMATION
-    envelope.traffic_class = text[RITP_AT_CLASS] & ~CLASS_BONDED
+    envelope.traffic_class = traffic_class & ~CLASS_BONDED
     envelope.is_ordered = envelope.is_bonded and envelope.policy == BEST_RATE
-    envelope.priority = text[RITP_AT_HOPS] >> PRIORITY_SHIFT
-    envelope.hops_left = text[RITP_AT_HOPS] & MAX_HOPS
-    if text[RITP_AT_LIFETIME]:
-        envelope.expires_ns = now_ns + decode_lifetime(text[RITP_AT_LIFETIME])
-    envelope.origin = load32(text + RITP_AT_ORIGIN)
-    envelope.destination = load32(text + RITP_AT_DESTINATION)
-    envelope.number = as_number(load64(text + RITP_AT_AGE))
-    envelope.first_sent_ns = now_ns - decode_lifetime(text[RITP_AT_AGE]) if text[RITP_AT_AGE] else 0
-    if flags & RITP_HAS_EXIT:
-        envelope.exit = Exit(load32(text + EXIT_AT_ROUTER), load32(text + EXIT_AT_MEDIUM))
+    envelope.priority, envelope.hops_left = hops >> PRIORITY_SHIFT, hops & MAX_HOPS
+    envelope.number, age = as_number(word), word >> NUMBER_BITS
+    if lifetime:
+        envelope.expires_ns = now_ns + decode_lifetime(lifetime)
+    if age:
+        envelope.first_sent_ns = now_ns - decode_lifetime(age)
     if envelope.confirms or envelope.is_note:
-        packet[0] = Packet(text + header, length - header, 0, False)
-        if envelope.is_note and (envelope.confirms or packet.length < NOTE_HEADER):
+        packet[0] = Packet(body.data, body.length, 0, False)
+        if envelope.is_note and (envelope.confirms or body.length < NOTE_HEADER):
             return MALFORMED
         return PASS
-    return parse(packet, text + header, length - header, flags & RITP_CHECKSUM_PENDING)
+    return parse(packet, body.data, body.length, flags & RITP_CHECKSUM_PENDING)

@@ -47,7 +47,7 @@ cdef class Flows:
         cdef FlowBucket* bucket
         if envelope.is_note or envelope.confirms:
             ends = <uint64_t>envelope.origin << 32 | envelope.destination
-            ports = load16(packet.ip) if envelope.is_note else 0
+            ports = note_flow(packet) if envelope.is_note else 0
         else:
             ends, ports = load64(packet.ip + IP_SOURCE), ports_of(packet)
             envelope.is_ack = is_bare_ack(packet)
@@ -95,6 +95,5 @@ cdef inline uint64_t mix(uint64_t word) noexcept nogil:
 
 cdef inline uint32_t ports_of(const Packet* packet) noexcept nogil:
     """0 if it has none, or is a fragment: all the fragments of a datagram are of one flow."""
-    if protocol_of(packet) not in (TCP, UDP, UDP_LITE, DCCP, SCTP) or is_fragment(packet):
-        return 0
-    return load32(payload_of(packet)) if payload_length(packet) >= PORTS else 0
+    cdef uint32_t ports
+    return ports if not is_fragment(packet) and read_ports(packet, &ports) else 0

@@ -96,9 +96,9 @@ cdef class InFlight:
         return True
 
     def hear(self, bytes data, int64_t now_ns):
-        cdef const uint8_t* at = data
+        cdef Cursor cursor = cursor_over(data, len(data))
         cdef Feedback feedback
-        if read_feedback(&at, at + len(data), &feedback):
+        if read_feedback(&cursor, &feedback):
             self.confirm(&feedback, now_ns)
 
     cdef inline Sent* at(self, uint32_t place) noexcept nogil:

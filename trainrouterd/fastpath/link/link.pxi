@@ -293,26 +293,24 @@ cdef class Link(Waiter):
         cdef uint8_t* text = self.current.begin(TEXT_HEADER + length, False, 0)
         if text == NULL:
             return False
-        text[TEXT_AT_KIND] = kind
+        put8(text + ECHO_LENGTH, kind)
         if length:
             memcpy(text + TEXT_HEADER, body, length)
         self.current.finish(text, TEXT_HEADER + length)
         self.charge(TEXT_HEADER + length, now_ns)
         return True
 
-    cdef Drop hear_feedback(
-        self, const uint8_t* at, const uint8_t* end, int64_t now_ns
-    ) noexcept nogil:
+    cdef Drop hear_feedback(self, Cursor reports, int64_t now_ns) noexcept nogil:
         cdef Feedback feedback
         cdef Ring* place
-        while read_feedback(&at, end, &feedback):
+        while bytes_left(&reports) and read_feedback(&reports, &feedback):
             place = &self.siblings
             while not (<Link>place.owner).takes(&feedback, now_ns):
                 place = place.after
                 if place == &self.siblings:
                     break
         self.pacer.is_due = True
-        return PASS if at == end else MALFORMED
+        return PASS if is_valid(&reports) else MALFORMED
 
     cdef inline bint takes(self, const Feedback* feedback, int64_t now_ns) noexcept nogil:
         if self.current is None or self.current.number != feedback.subject:

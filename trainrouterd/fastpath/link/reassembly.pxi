@@ -7,13 +7,10 @@ cdef enum:
     FITS_ANY_MEDIUM = 1180  # a packet's bytes; sealed, and over IPv6, that is IPv6's least MTU
     NARROW_TEXT = FITS_ANY_MEDIUM + 24  # with its envelope
 
-    # In the sealed text
-    TEXT_AT_ECHO = 0
-    TEXT_AT_KIND = 4
+    # A sealed text is an echo and a message. A message opens with its kind.
+    ECHO_LENGTH = 4
     TEXT_HEADER = 5
-    PART_AT_INDEX = 5
-    PART_AT_COUNT = 6
-    PART_HEADER = 7
+    PART_HEADER = 7  # with the part's index, and the count of parts
 
     PART = 10  # its kind
     PART_BYTES = NARROW_TEXT - PART_HEADER
@@ -25,7 +22,7 @@ NARROW_MTU = FITS_ANY_MEDIUM
 
 
 cdef struct Incomplete:
-    uint8_t* text  # NULL while unused
+    uint8_t* data  # NULL while unused
     uint64_t first_counter
     uint32_t count, missing, length
 
@@ -35,34 +32,37 @@ cdef struct Reassembly:
 
 
 cdef Drop reassemble(
-    Reassembly* reassembly, uint64_t counter, uint8_t** text, uint32_t* length, Drops drops
+    Reassembly* reassembly, uint64_t counter, Cursor part, Cursor* whole, Drops drops
 ) noexcept nogil:
-    """Replace a part's text with its whole message, which the caller must free, or with NULL.
+    """Give a part's whole message, whose data the caller must free. That is NULL until then.
 
     No counter may be given twice.
     """
-    cdef uint8_t* part = text[0]
-    cdef uint32_t index, count, size = length[0] - PART_HEADER
+    cdef uint32_t index, count, size
     cdef Incomplete* message
-    text[0] = NULL
-    if not PART_HEADER < length[0] <= NARROW_TEXT:
+    whole.data = NULL
+    skip(&part, 1)  # its kind
+    index = read8(&part)
+    count = read8(&part)
+    size = bytes_left(&part)
+    if not 0 < size <= PART_BYTES:
         return MALFORMED
-    index, count = part[PART_AT_INDEX], part[PART_AT_COUNT]
     if not index < count <= MAX_PARTS or index + 1 < count and size != PART_BYTES:
         return MALFORMED
     message = place_of(reassembly, counter - index, drops)
-    if message.text == NULL:
+    if message.data == NULL:
         message[0] = Incomplete(NULL, counter - index, count, count, 0)
-        message.text = <uint8_t*>malloc(TEXT_AT_KIND + count * PART_BYTES)
-        if message.text == NULL:
+        message.data = <uint8_t*>malloc(count * PART_BYTES)
+        if message.data == NULL:
             return QUEUE_FULL
     if message.count != count:
         return MALFORMED
-    memcpy(message.text + TEXT_AT_KIND + index * PART_BYTES, part + PART_HEADER, size)
+    memcpy(message.data + index * PART_BYTES, read_bytes(&part, size), size)
     message.length += size
     message.missing -= 1
     if not message.missing:
-        text[0], length[0], message.text = message.text, TEXT_AT_KIND + message.length, NULL
+        whole[0] = cursor_over(message.data, message.length)
+        message.data = NULL
     return PASS
 
 
@@ -72,18 +72,18 @@ cdef Incomplete* place_of(Reassembly* reassembly, uint64_t counter, Drops drops)
     cdef int index
     for index in range(INCOMPLETE_MESSAGES):
         each = &reassembly.messages[index]
-        if each.text != NULL and each.first_counter == counter:
+        if each.data != NULL and each.first_counter == counter:
             return each
-        if each.text == NULL or place.text != NULL and each.first_counter < place.first_counter:
+        if each.data == NULL or place.data != NULL and each.first_counter < place.first_counter:
             place = each
-    if place.text != NULL:
+    if place.data != NULL:
         drops.note(INCOMPLETE)
-        free(place.text)
-        place.text = NULL
+        free(place.data)
+        place.data = NULL
     return place
 
 
 cdef void end_reassembly(Reassembly* reassembly) noexcept nogil:
     cdef int index
     for index in range(INCOMPLETE_MESSAGES):
-        free(reassembly.messages[index].text)
+        free(reassembly.messages[index].data)

@@ -6,11 +6,6 @@
 
 cdef enum:
     LINK_VERSION = 1
-
-    LINK_AT_VERSION = 0
-    LINK_AT_KIND = 1
-    LINK_AT_SESSION = 2
-    LINK_AT_COUNTER = 6
     LINK_HEADER = 12
 
     LINK_HANDSHAKE = 1
@@ -27,7 +22,24 @@ cdef enum:
 
 HANDSHAKE_PREFIX = bytes([LINK_VERSION, LINK_HANDSHAKE])
 
-cdef uint8_t long_text[TEXT_AT_KIND + MAX_CONTROL]  # where one is written before it is split
+cdef uint8_t long_text[ECHO_LENGTH + MAX_CONTROL]  # where one is written before it is split
+
+
+cdef struct Sealed:
+    uint32_t session
+    uint64_t counter
+    Cursor text
+
+
+cdef inline bint read_sealed(Cursor* datagram, Sealed* sealed) noexcept nogil:
+    """What follows the version and the kind. The text has at least its echo and a kind."""
+    sealed.session = read32(datagram)
+    sealed.counter = read16(datagram)
+    sealed.counter = sealed.counter << 32 | read32(datagram)
+    if bytes_left(datagram) < TEXT_HEADER + TAG_LENGTH:
+        return False
+    sealed.text = read_part(datagram, bytes_left(datagram) - TAG_LENGTH)
+    return True
 
 
 cdef class MediumPort(UdpPort):
@@ -102,7 +114,7 @@ cdef class Session(Notifier):
 
         The message's first byte is its kind.
         """
-        cdef uint32_t length = TEXT_AT_KIND + len(message)
+        cdef uint32_t length = ECHO_LENGTH + len(message)
         cdef uint8_t* text
         if not 0 < len(message) <= MAX_CONTROL or message[0] >= RITP_PACKET:
             raise ValueError("not a control message")
@@ -110,18 +122,16 @@ cdef class Session(Notifier):
         if text == NULL:
             self.port.drops.note(KEY_EXHAUSTED)
             return
-        memcpy(text + TEXT_AT_KIND, <const char*>message, len(message))
+        memcpy(text + ECHO_LENGTH, <const char*>message, len(message))
         self.finish(text, length)
         self.port.flush()
         self.link.charge(length, monotonic_ns())
 
     cdef inline Drop hand_over(
-        self, Events events, uint8_t* text, uint32_t length, int64_t stamp_ns
+        self, Events events, uint8_t* message, uint32_t length, int64_t stamp_ns
     ) noexcept nogil:
         """Give a control message to Python."""
-        return events.add(
-            self, &stamp_ns, sizeof(stamp_ns), text + TEXT_AT_KIND, length - TEXT_AT_KIND
-        )
+        return events.add(self, &stamp_ns, sizeof(stamp_ns), message, length)
 
     cdef inline void note_traffic(self, Events events) noexcept nogil:
         if self.watching_traffic:
@@ -147,46 +157,48 @@ cdef class Session(Notifier):
 
     cdef inline void finish(self, uint8_t* text, uint32_t length) noexcept nogil:
         if text == long_text:
-            self.send_in_parts(text + TEXT_AT_KIND, length - TEXT_AT_KIND)
+            self.send_in_parts(text + ECHO_LENGTH, length - ECHO_LENGTH)
         else:
             self.sealer.seal(text - LINK_HEADER, length)
 
     cdef void send_in_parts(self, const uint8_t* message, uint32_t length) noexcept nogil:
         cdef uint32_t index, size, count = (length + PART_BYTES - 1) // PART_BYTES
         cdef uint8_t* text
+        cdef uint8_t* at
         for index in range(count):
             size = min(<uint32_t>PART_BYTES, length - index * PART_BYTES)
             text = self.begin_datagram(PART_HEADER + size)
-            text[TEXT_AT_KIND], text[PART_AT_INDEX], text[PART_AT_COUNT] = PART, index, count
-            memcpy(text + PART_HEADER, message + index * PART_BYTES, size)
+            at = put8(text + ECHO_LENGTH, PART)
+            at = put8(at, index)
+            at = put8(at, count)
+            put_bytes(at, message + index * PART_BYTES, size)
             self.sealer.seal(text - LINK_HEADER, PART_HEADER + size)
 
     cdef inline uint8_t* begin_datagram(self, uint32_t length) noexcept nogil:
         cdef uint32_t size = LINK_HEADER + length + TAG_LENGTH
-        cdef uint8_t* datagram
+        cdef uint8_t* at
         self.sent += 1
         self.bytes_sent += size
         if self.path_fragments and length > NARROW_TEXT:
             self.port.flush()
-        datagram = self.port.reserve(&self.peer, size, self.dscp)
-        datagram[LINK_AT_VERSION] = LINK_VERSION
-        datagram[LINK_AT_KIND] = LINK_SEALED
-        store32(datagram + LINK_AT_SESSION, self.peer_number)
-        store16(datagram + LINK_AT_COUNTER, <uint32_t>(self.sent >> 32))
-        store32(datagram + LINK_AT_COUNTER + 2, <uint32_t>self.sent)
-        store32(datagram + LINK_HEADER + TEXT_AT_ECHO, <uint32_t>self.window.highest)
-        return datagram + LINK_HEADER
+        at = self.port.reserve(&self.peer, size, self.dscp)
+        at = put8(at, LINK_VERSION)
+        at = put8(at, LINK_SEALED)
+        at = put32(at, self.peer_number)
+        at = put16(at, <uint32_t>(self.sent >> 32))
+        at = put32(at, <uint32_t>self.sent)
+        put32(at, <uint32_t>self.window.highest)  # the text's echo
+        return at
 
     cdef inline bint seems_stalled(self, int64_t now_ns) noexcept nogil:
         return self.sent > self.echoed + STALL_DATAGRAMS and now_ns > self.echoed_ns + STALL_NS
 
     cdef inline Drop open(
-        self, Received* received, uint32_t size, Events events, int64_t now_ns
+        self, Received* received, Sealed* sealed, Events events, int64_t now_ns
     ) noexcept nogil:
-        """Open a datagram that is long enough for a header, the shortest text and a tag."""
-        cdef uint8_t* datagram = received.data
-        cdef uint64_t counter = counter_of(datagram), echo
-        if not self.opener.open(datagram, size - LINK_HEADER - TAG_LENGTH):
+        """Open a datagram in place, and read its text's echo."""
+        cdef uint64_t counter = sealed.counter, echo
+        if not self.opener.open(received.data, sealed.text.length):
             return FORGED
         if counter > self.window.highest + 1:
             self.has_gap = True
@@ -195,8 +207,8 @@ cdef class Session(Notifier):
         if admit(&self.window, counter):
             return REPLAYED
         self.received += 1
-        self.bytes_received += size
-        echo = load32(datagram + LINK_HEADER + TEXT_AT_ECHO)
+        self.bytes_received += LINK_HEADER + sealed.text.length + TAG_LENGTH
+        echo = read32(&sealed.text)
         if self.echoed < echo <= self.sent:
             self.echoed, self.echoed_ns = echo, now_ns
         if self.roams and counter == self.window.highest:
@@ -205,11 +217,6 @@ cdef class Session(Notifier):
             self.fragmented += 1
             self.path_fragments = True  # the way back is most likely the same
         return PASS
-
-
-cdef inline uint64_t counter_of(const uint8_t* datagram) noexcept nogil:
-    cdef uint64_t high = load16(datagram + LINK_AT_COUNTER)
-    return high << 32 | load32(datagram + LINK_AT_COUNTER + 2)
 
 
 @cython.final

@@ -5,12 +5,30 @@
 
 cdef enum:
     MAC_LENGTH = 6
-    ETHERNET_DESTINATION = 0
-    ETHERNET_SOURCE = 6
-    ETHERNET_TYPE = 12
     TYPE_IPV4 = 0x0800
     GROUP_MAC_PREFIX = 0x01005e  # RFC 1112, section 6.4
     ROUTER_MAC_PREFIX = 0x0274  # locally administered
+
+
+cdef struct Ethernet:
+    const uint8_t* destination
+    const uint8_t* source
+    uint32_t kind
+
+
+cdef inline bint read_ethernet(Cursor* frame, Ethernet* header) noexcept nogil:
+    header.destination = read_bytes(frame, MAC_LENGTH)
+    header.source = read_bytes(frame, MAC_LENGTH)
+    header.kind = read16(frame)
+    return is_valid(frame)
+
+
+cdef inline void write_ethernet(
+    uint8_t* at, const uint8_t* destination, const uint8_t* source, uint32_t kind
+) noexcept nogil:
+    at = put_bytes(at, destination, MAC_LENGTH)
+    at = put_bytes(at, source, MAC_LENGTH)
+    put16(at, kind)
 
 
 cdef class LanPort(LocalPort):
@@ -43,22 +61,27 @@ cdef class LanPort(LocalPort):
         self.write(&packet, &offload, 1)
 
     cdef Drop accept(
-        self, uint8_t* frame, uint32_t size, virtio_net_hdr* offload, int64_t now_ns, bint* is_ip
+        self, uint8_t* data, uint32_t size, virtio_net_hdr* offload, int64_t now_ns, bint* is_ip
     ) noexcept nogil:
         """If the frame is IPv4 for us, set `is_ip` and make `offload` fit it."""
+        cdef Cursor frame = cursor_over(data, size)
+        cdef Ethernet header
+        cdef uint32_t group
         is_ip[0] = False
-        if size < ETHERNET_HEADER:
+        if not read_ethernet(&frame, &header):
             return MALFORMED
-        if load16(frame + ETHERNET_TYPE) != TYPE_IPV4:
+        if header.kind != TYPE_IPV4:
             return NOT_IPV4
-        if load32(frame + ETHERNET_DESTINATION) >> 8 != GROUP_MAC_PREFIX:
-            is_ip[0] = memcmp(frame + ETHERNET_DESTINATION, self.mac, MAC_LENGTH) == 0
-        elif size < ETHERNET_HEADER + IP_HEADER:
-            return MALFORMED
-        elif memcmp(frame + ETHERNET_SOURCE, self.mac, 4) == 0:
-            return WRONG_WAY  # a car's router sent it: two LANs are joined, and it would circulate
+        if load32(header.destination) >> 8 != GROUP_MAC_PREFIX:
+            is_ip[0] = memcmp(header.destination, self.mac, MAC_LENGTH) == 0
         else:
-            is_ip[0] = is_multicast(load32(frame + ETHERNET_HEADER + IP_DESTINATION))
+            skip(&frame, IP_DESTINATION)
+            group = read32(&frame)
+            if not is_valid(&frame):
+                return MALFORMED
+            if memcmp(header.source, self.mac, 4) == 0:
+                return WRONG_WAY  # a car's router sent it: two LANs are joined, and it would loop
+            is_ip[0] = is_multicast(group)
         offload.csum_start = max(0, offload.csum_start - <int>ETHERNET_HEADER)
         return PASS if is_ip[0] else STAYS_ON_LAN
 
@@ -71,8 +94,7 @@ cdef class LanPort(LocalPort):
             self.queue(&piece)
 
     cdef void frame(self, uint8_t* header, const Packet* packet) noexcept nogil:
-        store32(header + ETHERNET_DESTINATION + 2, destination_of(packet) & 0x7fffff)
-        store16(header + ETHERNET_DESTINATION, GROUP_MAC_PREFIX >> 8)
-        header[ETHERNET_DESTINATION + 2] = GROUP_MAC_PREFIX & 0xff
-        memcpy(header + ETHERNET_SOURCE, self.mac, MAC_LENGTH)
-        store16(header + ETHERNET_TYPE, TYPE_IPV4)
+        cdef uint8_t group[MAC_LENGTH]
+        cdef uint8_t* at = put16(group, GROUP_MAC_PREFIX >> 8)
+        put32(at, (GROUP_MAC_PREFIX & 0xff) << 24 | destination_of(packet) & 0x7fffff)
+        write_ethernet(header, group, self.mac, TYPE_IPV4)

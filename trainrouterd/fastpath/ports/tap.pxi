@@ -4,18 +4,14 @@ cdef enum:
     ETHERNET_GROUP_BIT = 0x01
     TYPE_ARP = 0x0806
 
-    ARP_KIND = 0  # hardware, protocol, and the length of each one's addresses
-    ARP_OPERATION = 6
-    ARP_SENDER_MAC = 8
-    ARP_SENDER = 14
-    ARP_TARGET_MAC = 18
-    ARP_TARGET = 24
+    ARP_KIND_LENGTH = 6  # hardware, protocol, and the length of each one's addresses
     ARP_LENGTH = 28
     ARP_REQUEST = 1
     ARP_REPLY = 2
 
 cdef const uint8_t* ARP_IPV4_ON_ETHERNET = b"\x00\x01\x08\x00\x06\x04"
 cdef const uint8_t* EVERY_MAC = b"\xff\xff\xff\xff\xff\xff"
+cdef const uint8_t* NO_MAC = b"\x00\x00\x00\x00\x00\x00"
 
 
 @cython.final
@@ -33,27 +29,33 @@ cdef class TapPort(LanPort):
         self.send_arp(ARP_REQUEST, EVERY_MAC, self.router)
 
     cdef Drop accept(
-        self, uint8_t* frame, uint32_t size, virtio_net_hdr* offload, int64_t now_ns, bint* is_ip
+        self, uint8_t* data, uint32_t size, virtio_net_hdr* offload, int64_t now_ns, bint* is_ip
     ) noexcept nogil:
-        if size < ETHERNET_HEADER or load16(frame + ETHERNET_TYPE) != TYPE_ARP:
-            return LanPort.accept(self, frame, size, offload, now_ns, is_ip)
+        cdef Cursor frame = cursor_over(data, size)
+        cdef Ethernet header
+        if not read_ethernet(&frame, &header) or header.kind != TYPE_ARP:
+            return LanPort.accept(self, data, size, offload, now_ns, is_ip)
         is_ip[0] = False
-        return self.take_arp(frame + ETHERNET_HEADER, size - ETHERNET_HEADER, now_ns)
+        return self.take_arp(rest_of(&frame), now_ns)
 
-    cdef Drop take_arp(self, const uint8_t* arp, uint32_t size, int64_t now_ns) noexcept nogil:
-        cdef uint32_t sender
+    cdef inline Drop take_arp(self, Cursor arp, int64_t now_ns) noexcept nogil:
+        cdef const uint8_t* kind = read_bytes(&arp, ARP_KIND_LENGTH)
+        cdef uint32_t operation = read16(&arp)
+        cdef const uint8_t* sender_mac = read_bytes(&arp, MAC_LENGTH)
+        cdef uint32_t sender = read32(&arp), target
         cdef Packet packet
-        if size < ARP_LENGTH or memcmp(arp + ARP_KIND, ARP_IPV4_ON_ETHERNET, ARP_OPERATION):
+        skip(&arp, MAC_LENGTH)  # the target's
+        target = read32(&arp)
+        if not is_valid(&arp) or memcmp(kind, ARP_IPV4_ON_ETHERNET, ARP_KIND_LENGTH):
             return MALFORMED
-        if arp[ARP_SENDER_MAC] & ETHERNET_GROUP_BIT:
+        if sender_mac[0] & ETHERNET_GROUP_BIT:
             return MALFORMED
-        sender = load32(arp + ARP_SENDER)
         if sender >> 8 == self.router >> 8:
-            learn(self.hosts.at(sender), arp + ARP_SENDER_MAC, now_ns)
+            learn(self.hosts.at(sender), sender_mac, now_ns)
             while self.hosts.release(self.hosts.at(sender), &packet):
                 self.queue(&packet)
-        if load16(arp + ARP_OPERATION) == ARP_REQUEST and load32(arp + ARP_TARGET) == self.router:
-            self.send_arp(ARP_REPLY, arp + ARP_SENDER_MAC, sender)
+        if operation == ARP_REQUEST and target == self.router:
+            self.send_arp(ARP_REPLY, sender_mac, sender)
         return PASS
 
     cdef Drop send(self, Packet* packet, int64_t now_ns) noexcept nogil:
@@ -94,25 +96,23 @@ cdef class TapPort(LanPort):
 
     cdef void frame(self, uint8_t* header, const Packet* packet) noexcept nogil:
         cdef uint32_t destination = destination_of(packet)
-        LanPort.frame(self, header, packet)
-        if not is_multicast(destination):
-            memcpy(header + ETHERNET_DESTINATION, self.hosts.at(destination).mac, MAC_LENGTH)
+        if is_multicast(destination):
+            LanPort.frame(self, header, packet)
+        else:
+            write_ethernet(header, self.hosts.at(destination).mac, self.mac, TYPE_IPV4)
 
     cdef void send_arp(self, int operation, const uint8_t* mac, uint32_t target) noexcept nogil:
         cdef uint8_t header[ETHERNET_HEADER]
         cdef uint8_t arp[ARP_LENGTH]
+        cdef uint8_t* at
         cdef virtio_net_hdr offload
         memset(&offload, 0, sizeof(offload))
-        memcpy(header + ETHERNET_DESTINATION, mac, MAC_LENGTH)
-        memcpy(header + ETHERNET_SOURCE, self.mac, MAC_LENGTH)
-        store16(header + ETHERNET_TYPE, TYPE_ARP)
-        memset(arp, 0, ARP_LENGTH)
-        memcpy(arp + ARP_KIND, ARP_IPV4_ON_ETHERNET, ARP_OPERATION)
-        store16(arp + ARP_OPERATION, operation)
-        memcpy(arp + ARP_SENDER_MAC, self.mac, MAC_LENGTH)
-        store32(arp + ARP_SENDER, self.router)
-        if operation == ARP_REPLY:
-            memcpy(arp + ARP_TARGET_MAC, mac, MAC_LENGTH)
-        store32(arp + ARP_TARGET, target)
+        write_ethernet(header, mac, self.mac, TYPE_ARP)
+        at = put_bytes(arp, ARP_IPV4_ON_ETHERNET, ARP_KIND_LENGTH)
+        at = put16(at, operation)
+        at = put_bytes(at, self.mac, MAC_LENGTH)
+        at = put32(at, self.router)
+        at = put_bytes(at, mac if operation == ARP_REPLY else NO_MAC, MAC_LENGTH)
+        put32(at, target)
         if not self.transmit(&offload, header, arp, ARP_LENGTH):
             self.count_failure(1)

@@ -62,14 +62,12 @@ cdef class BondEnd:
                 way.in_flight.restart()
                 start_congestion(&way.in_flight.congestion)
 
-    cdef Drop hear_feedback(
-        self, const uint8_t* at, const uint8_t* end, int64_t now
-    ) noexcept nogil:
+    cdef Drop hear_feedback(self, Cursor reports, int64_t now) noexcept nogil:
         cdef Feedback feedback
-        while read_feedback(&at, end, &feedback):
+        while bytes_left(&reports) and read_feedback(&reports, &feedback):
             if feedback.subject <= RELAYED_WAYS and self.by_id[feedback.subject] != NULL:
                 (<RelayedWay>self.by_id[feedback.subject]).in_flight.confirm(&feedback, now)
-        return PASS if at == end else MALFORMED
+        return PASS if is_valid(&reports) else MALFORMED
 
 
 @cython.final

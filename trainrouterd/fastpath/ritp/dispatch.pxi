@@ -133,16 +133,17 @@ cdef class Dispatcher:
 
     cdef inline void weigh(self, Envelope* envelope, Packet* packet, int64_t now_ns) noexcept nogil:
         """Fill in what limits and queues go by."""
-        cdef uint32_t at = NOTE_AT_SOURCE if envelope.is_note else IP_SOURCE
+        cdef NoteHeader note
+        cdef uint32_t source = 0
         self.flows.sort(envelope, packet, now_ns)
-        envelope.claim.rank = 0
-        envelope.is_limited = not (
-            envelope.confirms or envelope.is_note and packet.ip[NOTE_AT_FLAGS] & NOTE_EXEMPT
-        )
+        envelope.claim.rank, envelope.is_limited = 0, not envelope.confirms
+        if envelope.is_note:
+            note = header_of_note(packet)
+            source, envelope.is_limited = note.source, not note.flags & NOTE_EXEMPT
+        elif not envelope.confirms:
+            source = source_of(packet)
         if envelope.is_limited:
-            envelope.claim = self.ranking.claim(
-                load32(packet.ip + at), envelope.destination, packet.length
-            )
+            envelope.claim = self.ranking.claim(source, envelope.destination, packet.length)
 
     cdef inline bint allow(
         self,

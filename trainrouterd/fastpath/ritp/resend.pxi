@@ -52,17 +52,21 @@ cdef class Resender:
         append(&self.waiting, &slot[0].ring)
         self.pacer.wake_by(max(self.next_look_ns, now_ns + RESEND_TICK_NS))
 
-    cdef void confirm(self, Tunnel tunnel, const Packet* body, int64_t now_ns) noexcept nogil:
-        cdef uint8_t* entry = body.ip
+    cdef void confirm(self, Tunnel tunnel, Cursor entries, int64_t now_ns) noexcept nogil:
+        cdef uint8_t traffic_class
+        cdef uint64_t number
         cdef Held** slot
-        while entry + CONFIRMATION_LENGTH <= body.ip + body.length:
-            slot = tunnel.slot(entry[0], load64(entry + 1)) if entry[0] < MAX_CLASSES else NULL
-            if slot != NULL and slot[0] != NULL and slot[0].envelope.number == load64(entry + 1):
-                self.tallies[entry[0]].confirmed += 1
+        while True:
+            traffic_class = read8(&entries)
+            number = read64(&entries)
+            if not is_valid(&entries):
+                return
+            slot = tunnel.slot(traffic_class, number) if traffic_class < MAX_CLASSES else NULL
+            if slot != NULL and slot[0] != NULL and slot[0].envelope.number == number:
+                self.tallies[traffic_class].confirmed += 1
                 tunnel.time_round_trip(now_ns - slot[0].sent_ns)
                 let_go(slot[0])
                 slot[0] = NULL
-            entry += CONFIRMATION_LENGTH
 
     cdef void tick(self, int64_t now_ns) noexcept nogil:
         cdef Ring* place = self.waiting.after

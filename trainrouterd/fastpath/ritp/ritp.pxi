@@ -36,12 +36,13 @@ cdef class Ritp(Dispatcher):
     # Receiving
 
     cdef Drop receive(
-        self, Link link, uint8_t* text, uint32_t length, Packet* packet, bint* ours,
+        self, Link link, uint8_t* data, uint32_t length, Packet* packet, bint* ours,
         int64_t waited_ns, int64_t now_ns,
     ) noexcept nogil:
-        """Deal with an opened datagram. If it gives a packet for this router, set `ours`."""
+        """Deal with an opened message. If it gives a packet for this router, set `ours`."""
+        cdef Cursor message = cursor_over(data, length)
         cdef Envelope envelope
-        cdef Drop reason = read_envelope(text, length, &envelope, packet, now_ns - waited_ns)
+        cdef Drop reason = read_envelope(&message, &envelope, packet, now_ns - waited_ns)
         ours[0] = False
         if not (reason or envelope.is_note or envelope.confirms or link.current is None):
             link.current.port.show(INBOUND, packet)
@@ -59,7 +60,7 @@ cdef class Ritp(Dispatcher):
             if not self.is_ground(self.own_id):
                 return BETWEEN_TRAINS
         if envelope.way:
-            reason = self.reordering.note_way(&envelope, length, now_ns)
+            reason = self.reordering.note_way(&envelope, ECHO_LENGTH + length, now_ns)
         if reason or envelope.confirms:
             return reason if reason else self.hear_confirmation(&envelope, packet, now_ns)
 
@@ -116,16 +117,16 @@ cdef class Ritp(Dispatcher):
         self, const Envelope* envelope, const Packet* body, int64_t now_ns
     ) noexcept nogil:
         cdef PyObject* tunnel = self.by_id.find(envelope.origin)
-        if tunnel == NULL or not body.length:
+        cdef Cursor entries = cursor_over(body.ip, body.length)
+        if tunnel == NULL:
             return PASS
-        if body.ip[0] != WAY_FEEDBACK:
-            self.resender.confirm(<Tunnel>tunnel, body, now_ns)
+        if peek8(&entries) != WAY_FEEDBACK:
+            self.resender.confirm(<Tunnel>tunnel, entries, now_ns)
         elif (<Tunnel>tunnel).bond_end is not None:
             if envelope.origin == (<Tunnel>tunnel).bond_end.destination:
                 self.pacer.is_due = True
-                return (<Tunnel>tunnel).bond_end.hear_feedback(
-                    body.ip + 1, body.ip + body.length, now_ns
-                )
+                skip(&entries, 1)
+                return (<Tunnel>tunnel).bond_end.hear_feedback(rest_of(&entries), now_ns)
         return PASS
 
     cdef Drop check_train(
@@ -207,9 +208,8 @@ cdef class Ritp(Dispatcher):
         cdef bint full = self.confirmations_length == sizeof(self.confirmations)
         if full or envelope.origin != self.confirming:
             self.flush(now_ns)
-        entry = self.confirmations + self.confirmations_length
-        entry[0] = envelope.traffic_class
-        store64(entry + 1, envelope.number)
+        entry = put8(self.confirmations + self.confirmations_length, envelope.traffic_class)
+        put64(entry, envelope.number)
         self.confirming = envelope.origin
         self.confirmations_length += CONFIRMATION_LENGTH
 

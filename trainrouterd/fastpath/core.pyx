@@ -78,7 +78,13 @@ include "congestion/policer.pxi"
 include "congestion/window.pxi"
 include "congestion/arrivals.pxi"
 
-# One sealed link over a radio, and its queue
+# Where packets wait, for a link or a cable
+include "queue/traffic.pxi"
+include "queue/held.pxi"
+include "queue/flows.pxi"
+include "queue/queue.pxi"
+
+# One sealed link over a radio
 include "link/classify.pxi"
 include "link/gcm.pxi"
 include "link/seal.pxi"
@@ -86,9 +92,6 @@ include "link/reassembly.pxi"
 include "link/session.pxi"
 include "link/note.pxi"
 include "link/envelope.pxi"
-include "link/held.pxi"
-include "link/flows.pxi"
-include "link/queue.pxi"
 include "link/in_flight.pxi"
 include "link/link.pxi"
 
@@ -96,6 +99,7 @@ include "link/link.pxi"
 include "formation/directory.pxi"
 include "formation/groups.pxi"
 include "formation/wire.pxi"
+include "formation/record.pxi"
 include "formation/parts.pxi"
 include "formation/cable.pxi"
 include "formation/keepalives.pxi"

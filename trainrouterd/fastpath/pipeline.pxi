@@ -113,7 +113,8 @@ cdef class Pipeline(Routing):
             &envelope, self.ritp.own_id, destination, unbonded(treatment.policy), treatment.priority
         )
         treat(&envelope, traffic_class, &treatment, self.now_ns)
-        envelope.is_note, envelope.firm_only = True, not carriage.spare_copies
+        envelope.is_note = envelope.traffic.is_message = True
+        envelope.firm_only = not carriage.spare_copies
         for note in notes:
             body = Packet(<uint8_t*>note, len(note), 0, False)
             self.drops.note(self.ritp.send_note(&envelope, &body, pinned, self.now_ns))

@@ -61,7 +61,7 @@ cdef class CarPort(UdpPort):
         self.side = side
         self.first, self.second = CablePort(drops, events, side), CablePort(drops, events, side)
         self.flows, self.sources = Flows(), Sources()
-        self.queue, self.unconfirmed = FairQueue(drops, memory), Unconfirmed()
+        self.queue, self.unconfirmed = FairQueue(drops, memory, sizeof(CableRecord)), Unconfirmed()
         self.fit_queue(0)
 
     @property
@@ -184,7 +184,7 @@ cdef class CarPort(UdpPort):
         self.unconfirmed.confirm(&feedback, self.first.is_heard and self.second.is_heard, now_ns)
         while not is_alone(to_resend):
             held = <Held*>to_resend.after
-            self.write(&held.envelope, &held.packet, <uint32_t>held.envelope.number, True)
+            self.write(record_of(held), &held.packet, record_of(held).number, True)
             self.packets_resent += 1
             if held.fate == LOST:
                 let_go(held)
@@ -198,7 +198,8 @@ cdef class CarPort(UdpPort):
     cdef Drop send(self, Packet* packet, const Journey* journey, int64_t now_ns) noexcept nogil:
         """Send a packet on, using it up. If an ICMP error is due, it is still untouched."""
         cdef uint32_t longest = self.longest_for(packet)
-        cdef Envelope envelope  # its destination is the tag, and its origin the hops left
+        cdef CableRecord record
+        cdef Traffic* traffic = &record.traffic
         cdef Pieces pieces
         cdef Packet piece
         cdef Drop reason
@@ -208,15 +209,14 @@ cdef class CarPort(UdpPort):
             return HOP_LIMIT
         if too_big(packet, longest) and not is_multicast(destination_of(packet)):
             return TOO_BIG
-        address(
-            &envelope,
-            min(journey.hops_left, <uint32_t>MAX_CAR_HOPS) - 1,
-            journey.tag,
-            ALL_MEDIA,
-            self.priority_of(packet) if journey.priority == UNCLASSIFIED else journey.priority,
-        )
-        envelope.claim = self.ranking.claim(source_of(packet), 0, packet.length)
-        reason = self.charge(&envelope.claim, self.sharer, now_ns)
+        memset(&record, 0, sizeof(record))
+        record.tag = journey.tag
+        record.hops_left = min(journey.hops_left, <uint32_t>MAX_CAR_HOPS) - 1
+        traffic.priority = journey.priority
+        if journey.priority == UNCLASSIFIED:
+            traffic.priority = self.priority_of(packet)
+        traffic.claim = self.ranking.claim(source_of(packet), 0, packet.length)
+        reason = self.charge(&traffic.claim, self.sharer, now_ns)
         if reason:
             return reason
         if self.coupling is not None and rewrite(packet, self.coupling):
@@ -226,9 +226,9 @@ cdef class CarPort(UdpPort):
         open_pieces(&pieces, packet, longest)
         while next_piece(&pieces, &piece):
             if self.is_numbered:
-                self.offer(&envelope, &piece, now_ns)
+                self.offer(&record, &piece, now_ns)
             else:
-                self.send_plain(&envelope, &piece)
+                self.send_plain(&record, &piece)
         return PASS
 
     cdef inline uint32_t longest_for(self, const Packet* packet) noexcept nogil:
@@ -246,55 +246,59 @@ cdef class CarPort(UdpPort):
             return USUAL_PRIORITY
         return self.classifier.treatments[self.classifier.class_of(packet)].priority
 
-    cdef inline void send_plain(self, const Envelope* envelope, Packet* packet) noexcept nogil:
+    cdef inline void send_plain(self, const CableRecord* record, Packet* packet) noexcept nogil:
         cdef uint8_t* at = self.begin(
             kind_for(packet, CAR_PLAIN), PLAIN_HEADER + packet.length, dscp_of(packet)
         )
-        at = put16(at, envelope.origin)
-        at = put32(at, envelope.destination)
+        at = put16(at, record.hops_left)
+        at = put32(at, record.tag)
         put_bytes(at, packet.ip, packet.length)
         self.show(OUTBOUND, packet)
         self.packets_sent += 1
 
-    cdef inline void offer(self, Envelope* envelope, Packet* packet, int64_t now_ns) noexcept nogil:
-        self.flows.sort(envelope, packet, now_ns)
-        if not self.queue.occupied and self.unconfirmed.has_room(envelope.is_bulk, now_ns):
-            self.send_numbered(envelope, packet, NULL, now_ns)
+    cdef inline void offer(self, CableRecord* record, Packet* packet, int64_t now) noexcept nogil:
+        cdef Traffic* traffic = &record.traffic
+        cdef FlowKey key = identify(traffic, packet)
+        self.flows.sort(traffic, key, packet.length, traffic.is_ack, now)
+        if not self.queue.occupied and self.unconfirmed.has_room(traffic.is_bulk, now):
+            self.send_numbered(record, packet, NULL, now)
             return
-        envelope.flow = self.sources.place_of(envelope, now_ns)
-        self.queue.add(envelope, packet, now_ns)
+        traffic.flow = self.sources.place_of(traffic, now)
+        self.queue.add(traffic, packet, now)
 
     cdef void drain(self, int64_t now_ns) noexcept nogil:
         cdef Held* held = self.queue.front(now_ns)
-        while held != NULL and self.unconfirmed.has_room(held.envelope.is_bulk, now_ns):
-            self.queue.weigh_front(self.sources.weight_of(&held.envelope, now_ns))
+        while held != NULL and self.unconfirmed.has_room(traffic_of(held).is_bulk, now_ns):
+            self.queue.weigh_front(self.sources.weight_of(traffic_of(held), now_ns))
             held = self.queue.take(now_ns)
             if held != NULL:
-                self.send_numbered(&held.envelope, &held.packet, held, now_ns)
+                self.send_numbered(record_of(held), &held.packet, held, now_ns)
             held = self.queue.front(now_ns)
 
     cdef inline void send_numbered(
-        self, const Envelope* envelope, const Packet* packet, Held* held, int64_t now_ns
+        self, const CableRecord* record, const Packet* packet, Held* held, int64_t now_ns
     ) noexcept nogil:
         """`held` is NULL, or holds the other two and is taken over."""
         cdef uint32_t length = packet.length
         cdef uint8_t dscp = dscp_of(packet)
-        cdef bint is_urgent = envelope.priority < USUAL_PRIORITY or not envelope.is_bulk
-        self.write(envelope, packet, self.unconfirmed.next, self.unconfirmed.asks(length, now_ns))
+        cdef const Traffic* traffic = &record.traffic
+        cdef bint is_urgent = traffic.priority < USUAL_PRIORITY or not traffic.is_bulk
+        self.write(record, packet, self.unconfirmed.next, self.unconfirmed.asks(length, now_ns))
         self.show(OUTBOUND, packet)
         self.packets_sent += 1
-        if is_urgent and not envelope.is_ack:
-            held = hold(self.queue.memory, envelope, packet, NULL) if held == NULL else held
+        if is_urgent and not traffic.is_ack:
+            if held == NULL:
+                held = hold(self.queue.memory, traffic, sizeof(CableRecord), packet, NULL)
         elif held != NULL:
             let_go(held)
             held = NULL
         self.unconfirmed.add(length, dscp, held, now_ns)
 
     cdef inline void write(
-        self, const Envelope* envelope, const Packet* packet, uint32_t number, bint asks
+        self, const CableRecord* record, const Packet* packet, uint32_t number, bint asks
     ) noexcept nogil:
         cdef uint32_t header = NUMBERED_HEADER, size = packet.length, count = 1, index, length
-        cdef uint32_t hops = envelope.priority << CAR_PRIORITY_SHIFT | envelope.origin
+        cdef uint32_t hops = record.traffic.priority << CAR_PRIORITY_SHIFT | record.hops_left
         cdef uint8_t kind = CAR_NUMBERED
         cdef uint8_t* at
         if size > self.mtu:
@@ -305,7 +309,7 @@ cdef class CarPort(UdpPort):
             length = min(size, packet.length - index * size)
             at = self.begin(kind_for(packet, kind), header + size, dscp_of(packet))
             at = put16(at, hops | WANTS_FEEDBACK if asks else hops)
-            at = put32(at, envelope.destination)
+            at = put32(at, record.tag)
             at = put32(at, number)
             if kind == CAR_PART:
                 at = put8(at, index)

@@ -26,27 +26,27 @@ cdef class Sources:
     cdef inline RecentFlow* flows_of(self, uint32_t source) noexcept nogil:
         return self.table + FLOWS_OF_A_SOURCE * (mix(source) >> (64 - SOURCE_BITS))
 
-    cdef uint32_t place_of(self, const Envelope* envelope, int64_t now_ns) noexcept nogil:
+    cdef uint32_t place_of(self, const Traffic* traffic, int64_t now_ns) noexcept nogil:
         """The flow that a packet is to wait as."""
-        cdef RecentFlow* flows = self.flows_of(envelope.claim.source)
+        cdef RecentFlow* flows = self.flows_of(traffic.claim.source)
         cdef RecentFlow* vacant = NULL
         cdef uint32_t tick = <uint32_t>(now_ns >> RECENT_TICK_SHIFT)
         cdef int index
-        for index in range(FLOWS_OF_A_SOURCE if envelope.is_bulk else 0):
-            if flows[index].flow == envelope.flow:
+        for index in range(FLOWS_OF_A_SOURCE if traffic.is_bulk else 0):
+            if flows[index].flow == traffic.flow:
                 vacant = &flows[index]
                 break
             if tick - flows[index].tick > 1:
                 vacant = &flows[index]
         if vacant == NULL:
-            return <uint32_t>(mix(<uint64_t>envelope.claim.source << 1 | envelope.is_bulk) >> 32)
-        vacant[0] = RecentFlow(envelope.flow, tick)
-        return envelope.flow
+            return <uint32_t>(mix(<uint64_t>traffic.claim.source << 1 | traffic.is_bulk) >> 32)
+        vacant[0] = RecentFlow(traffic.flow, tick)
+        return traffic.flow
 
-    cdef uint32_t weight_of(self, const Envelope* envelope, int64_t now_ns) noexcept nogil:
-        cdef RecentFlow* flows = self.flows_of(envelope.claim.source)
+    cdef uint32_t weight_of(self, const Traffic* traffic, int64_t now_ns) noexcept nogil:
+        cdef RecentFlow* flows = self.flows_of(traffic.claim.source)
         cdef uint32_t tick = <uint32_t>(now_ns >> RECENT_TICK_SHIFT), count = 0
         cdef int index
-        for index in range(FLOWS_OF_A_SOURCE if envelope.is_bulk else 0):
+        for index in range(FLOWS_OF_A_SOURCE if traffic.is_bulk else 0):
             count += tick - flows[index].tick <= 1
         return max(count, 1U)

@@ -113,7 +113,7 @@ cdef class Unconfirmed:
         entry.size, entry.load, entry.resent_before = length + WIRE_OVERHEAD, self.bytes, self.next
         entry.dscp, entry.is_full, entry.has_arrived = dscp, length >= FULL_FROM_BYTES, False
         if held != NULL:
-            held.envelope.number = self.next
+            record_of(held).number = self.next
         self.next += 1
 
     cdef inline void stamp(self) noexcept nogil:

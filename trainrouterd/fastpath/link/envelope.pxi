@@ -25,7 +25,6 @@ cdef enum:
 
     PRIORITY_SHIFT = 5  # it shares a byte with the hops
     MAX_HOPS = 31
-    NS_PER_MS = 1000000
     MAX_LIFETIME_MS = 31 << 14
 
 
@@ -36,13 +35,13 @@ cdef struct Exit:
 
 
 cdef struct Envelope:
+    Traffic traffic  # first, for the queue. Its priority and its end of life are sent.
     uint32_t origin, destination
     uint64_t number
     Exit exit
-    int64_t expires_ns  # 0 for never
     int64_t first_sent_ns  # 0 unless this is a repeat
     Policy policy
-    uint8_t traffic_class, priority, hops_left
+    uint8_t traffic_class, hops_left
     bint wants_confirmation
     bint confirms  # the body is a list of reception numbers, not a packet
     bint is_note
@@ -50,9 +49,8 @@ cdef struct Envelope:
     uint8_t way  # which of a bond's relayed ways it takes, or 0
     uint32_t way_serial
     # These are not sent
-    Claim claim  # with the rank by this router's table
-    uint32_t flow
-    uint8_t is_limited, is_bulk, is_ack, minds_order
+    uint32_t last_way  # the number of the one that it last took
+    uint8_t is_limited
     uint8_t firm_only  # it is to have no spare copies
     uint8_t has_copies  # by other links
     uint8_t is_movable  # it is our own, and follows its policy to another link if it still waits
@@ -60,12 +58,26 @@ cdef struct Envelope:
     uint8_t has_another_way  # to go by if it is overdue
 
 
+cdef inline Envelope* envelope_of(const Held* held) noexcept nogil:
+    return <Envelope*>traffic_of(held)
+
+
+cdef inline Held* hold_envelope(
+    Memory memory, const Envelope* envelope, const Packet* packet, void* owner
+) noexcept nogil:
+    return hold(memory, &envelope.traffic, sizeof(Envelope), packet, owner)
+
+
+cdef inline void mark_as_repeat(Envelope* envelope, int64_t sent_ns) noexcept nogil:
+    envelope.first_sent_ns = envelope.first_sent_ns or sent_ns
+
+
 cdef inline void address(
     Envelope* envelope, uint32_t origin, uint32_t destination, Policy policy, uint8_t priority
 ) noexcept nogil:
     memset(envelope, 0, sizeof(Envelope))
     envelope.origin, envelope.destination = origin, destination
-    envelope.policy, envelope.priority, envelope.hops_left = policy, priority, MAX_HOPS
+    envelope.policy, envelope.traffic.priority, envelope.hops_left = policy, priority, MAX_HOPS
 
 
 cdef inline int wire_policy(const Envelope* envelope) noexcept nogil:
@@ -79,8 +91,17 @@ cdef inline uint64_t as_number(uint64_t word) noexcept nogil:
     return word & ((<uint64_t>1 << NUMBER_BITS) - 1)
 
 
-cdef inline bint has_expired(const Envelope* envelope, int64_t now_ns) noexcept nogil:
-    return 0 < envelope.expires_ns <= now_ns
+cdef inline FlowKey identify_enveloped(Envelope* envelope, const Packet* packet) noexcept nogil:
+    """As `identify`, for all that an envelope may hold."""
+    cdef uint64_t routers = <uint64_t>envelope.origin << 32 | envelope.destination
+    cdef FlowKey key
+    if envelope.traffic.is_message:
+        key = FlowKey(routers, note_flow(packet) if envelope.is_note else 0)
+    else:
+        key = identify(&envelope.traffic, packet)
+    if envelope.way:  # its origin keeps its queue short, and counts on its order
+        key, envelope.traffic.is_ack = FlowKey(routers, envelope.way << 16), False
+    return key
 
 
 cdef inline uint32_t envelope_length(const Envelope* envelope) noexcept nogil:
@@ -104,6 +125,7 @@ cdef inline void write_envelope(
     uint8_t* text, const Envelope* envelope, const Packet* packet, int64_t now_ns
 ) noexcept nogil:
     cdef uint8_t* at = text + ECHO_LENGTH
+    cdef int64_t expires_ns = envelope.traffic.expires_ns
     cdef uint64_t age = 0
     cdef uint8_t flags = (
         RITP_PACKET
@@ -122,8 +144,8 @@ cdef inline void write_envelope(
         at = put32(at, envelope.way_serial)
     at = put8(at, flags)
     at = put8(at, envelope.traffic_class | (CLASS_BONDED if envelope.is_bonded else 0))
-    at = put8(at, envelope.priority << PRIORITY_SHIFT | envelope.hops_left)
-    at = put8(at, encode_lifetime(envelope.expires_ns - now_ns) if envelope.expires_ns else 0)
+    at = put8(at, envelope.traffic.priority << PRIORITY_SHIFT | envelope.hops_left)
+    at = put8(at, encode_lifetime(expires_ns - now_ns) if expires_ns else 0)
     at = put32(at, envelope.origin)
     at = put32(at, envelope.destination)
     at = put64(at, age << NUMBER_BITS | as_number(envelope.number))
@@ -165,16 +187,18 @@ cdef inline Drop read_envelope(
         return MALFORMED
     envelope.policy = <Policy>(flags & RITP_POLICY)
     envelope.confirms, envelope.is_note = flags & RITP_CONFIRMS, flags & RITP_NOTE
+    envelope.traffic.is_message = flags & (RITP_CONFIRMS | RITP_NOTE) != 0
     envelope.wants_confirmation = flags & RITP_WANTS_CONFIRMATION
+    envelope.traffic.must_arrive = flags & RITP_WANTS_CONFIRMATION != 0
     envelope.traffic_class = traffic_class & ~CLASS_BONDED
     envelope.is_ordered = envelope.is_bonded and envelope.policy == BEST_RATE
-    envelope.priority, envelope.hops_left = hops >> PRIORITY_SHIFT, hops & MAX_HOPS
+    envelope.traffic.priority, envelope.hops_left = hops >> PRIORITY_SHIFT, hops & MAX_HOPS
     envelope.number, age = as_number(word), word >> NUMBER_BITS
     if lifetime:
-        envelope.expires_ns = now_ns + decode_lifetime(lifetime)
+        envelope.traffic.expires_ns = now_ns + decode_lifetime(lifetime)
     if age:
         envelope.first_sent_ns = now_ns - decode_lifetime(age)
-    if envelope.confirms or envelope.is_note:
+    if envelope.traffic.is_message:
         packet[0] = Packet(body.data, body.length, 0, False)
         if envelope.is_note and (envelope.confirms or body.length < NOTE_HEADER):
             return MALFORMED

@@ -228,7 +228,7 @@ cdef class InFlight:
     cdef inline void repair(self, Sent* sent, Fate fate) noexcept nogil:
         if sent.held != NULL:
             sent.held.fate = fate
-            sent.held.envelope.first_sent_ns = sent.held.envelope.first_sent_ns or sent.sent_ns
+            mark_as_repeat(envelope_of(sent.held), sent.sent_ns)
             append(&self.pacer.returned, &sent.held.ring)
             sent.held = NULL
 
@@ -246,8 +246,9 @@ cdef class InFlight:
             place = self.flying
         while place != self.end:
             held = self.at(place).held
-            if held != NULL and held.envelope.is_bulk == is_bulk and held.envelope.has_another_way:
-                break
+            if held != NULL and traffic_of(held).is_bulk == is_bulk:
+                if envelope_of(held).has_another_way:
+                    break
             place += 1
         return place
 

@@ -57,7 +57,8 @@ cdef class Link(Waiter):
         self.events, self.pacer, self.drops = pipeline.events, pipeline.pacer, pipeline.drops
         self.peer_id, self.medium_id = peer_id, medium_id
         start_ring(&self.siblings, <void*>self)
-        self.queue, self.in_flight = FairQueue(self.drops, pipeline.memory), InFlight(self.pacer)
+        self.queue = FairQueue(self.drops, pipeline.memory, sizeof(Envelope))
+        self.in_flight = InFlight(self.pacer)
         self.in_flight.arrived = pipeline.arrived
         self.to_train = block is not None
         self.first, self.last = block or (0, 0)
@@ -99,15 +100,16 @@ cdef class Link(Waiter):
 
     cdef inline bint allows(self, const Envelope* envelope, int64_t now_ns) noexcept nogil:
         """Charge a packet to the limits on this link's port, and count a refusal."""
+        cdef const Claim* claim = &envelope.traffic.claim
         cdef Drop reason
         if self.current is None or not envelope.is_limited:
             return True
-        if envelope.priority > self.worst_priority:
+        if envelope.traffic.priority > self.worst_priority:
             reason = OVER_QUOTA
         elif self.sharer is None:
-            reason = self.current.port.charge(&envelope.claim, self.current.port.sharer, now_ns)
+            reason = self.current.port.charge(claim, self.current.port.sharer, now_ns)
         else:
-            reason = self.current.port.charge(&envelope.claim, self.sharer, now_ns)
+            reason = self.current.port.charge(claim, self.sharer, now_ns)
         self.drops.note(reason)
         return not reason
 
@@ -116,12 +118,12 @@ cdef class Link(Waiter):
     cdef void send(
         self, const Envelope* envelope, const Packet* packet, int64_t now_ns
     ) noexcept nogil:
-        cdef bint was_empty = not self.queue.occupied
-        if was_empty and self.sending_time_ns(envelope.is_bulk, self.is_steered, now_ns) <= now_ns:
+        cdef bint was_empty = not self.queue.occupied, is_bulk = envelope.traffic.is_bulk
+        if was_empty and self.sending_time_ns(is_bulk, self.is_steered, now_ns) <= now_ns:
             self.transmit(envelope, packet, NULL, now_ns)
             return
-        self.queue.add(envelope, packet, now_ns)
-        if was_empty or not envelope.is_bulk:
+        self.queue.add(&envelope.traffic, packet, now_ns)
+        if was_empty or not is_bulk:
             self.wait_until(LINKS, self.drain(now_ns))
 
     cdef inline int64_t sending_time_ns(
@@ -135,9 +137,9 @@ cdef class Link(Waiter):
         return time_ns
 
     cdef inline bint has_turn_for_bond(self, const Envelope* envelope) noexcept nogil:
-        if self.current is None or self.queue.has_before(envelope.priority):
+        if self.current is None or self.queue.has_before(envelope.traffic.priority):
             return False
-        if not envelope.is_bulk or not self.queue.has_before(envelope.priority + 1):
+        if not envelope.traffic.is_bulk or not self.queue.has_before(envelope.traffic.priority + 1):
             return True
         return self.bond_credit > 0
 
@@ -146,22 +148,22 @@ cdef class Link(Waiter):
         cdef Held* held = self.first_needed(now_ns)
         cdef int64_t time_ns
         while held != NULL:
-            time_ns = self.sending_time_ns(held.envelope.is_bulk, self.is_steered, now_ns)
+            time_ns = self.sending_time_ns(traffic_of(held).is_bulk, self.is_steered, now_ns)
             if time_ns > now_ns:
                 return min(time_ns, now_ns + NS_PER_S)  # packets grow stale meanwhile
             held = self.queue.take(now_ns)
             if held != NULL:
                 if is_late_copy(held, now_ns):
-                    held.envelope.first_sent_ns = held.envelope.first_sent_ns or held.sent_ns
+                    mark_as_repeat(envelope_of(held), held.sent_ns)
                 self.bond_credit = min(self.bond_credit + <int>held.packet.length, MAX_BOND_CREDIT)
-                self.transmit(&held.envelope, &held.packet, held, now_ns)
+                self.transmit(envelope_of(held), &held.packet, held, now_ns)
             held = self.first_needed(now_ns)
         return NEVER
 
     cdef inline Held* first_needed(self, int64_t now_ns) noexcept nogil:
         cdef Held* held = self.queue.front(now_ns)
         while held != NULL and is_late_copy(held, now_ns):
-            if not self.in_flight.arrived.has(key_of(&held.envelope)):
+            if not self.in_flight.arrived.has(key_of(envelope_of(held))):
                 break
             self.queue.drop_front(DUPLICATE)
             held = self.queue.front(now_ns)
@@ -182,9 +184,9 @@ cdef class Link(Waiter):
         cdef uint64_t key = key_of(envelope) if envelope.destination == self.peer_id else 0
         self.drops.note(reason)
         if is_kept and held == NULL:
-            held = hold(self.queue.memory, envelope, packet, NULL)
+            held = hold_envelope(self.queue.memory, envelope, packet, NULL)
         if is_kept and held != NULL:
-            held.sent_ns, held.way = now_ns, self.peer_id ^ self.medium_id
+            held.sent_ns, envelope_of(held).last_way = now_ns, self.peer_id ^ self.medium_id
         elif held != NULL:
             let_go(held)
             held = NULL
@@ -194,7 +196,7 @@ cdef class Link(Waiter):
     cdef inline Drop seal(
         self, const Envelope* envelope, const Packet* packet, uint32_t length, int64_t now_ns
     ) noexcept nogil:
-        cdef bint is_packet = not (envelope.is_note or envelope.confirms)
+        cdef bint is_packet = not envelope.traffic.is_message
         cdef bint marked = self.copies_dscp and is_packet and envelope.traffic_class
         cdef uint8_t* text
         if self.current is None:
@@ -217,7 +219,7 @@ cdef class Link(Waiter):
         """Wait for feedback on the datagram that has just been sealed."""
         cdef bint was_idle = not self.in_flight.bytes
         self.in_flight.add(<uint32_t>self.current.sent, length + AIR_OVERHEAD, held, key, now_ns)
-        if was_idle or held != NULL and not held.envelope.is_bulk:
+        if was_idle or held != NULL and not traffic_of(held).is_bulk:
             self.wait_until(LINKS, self.in_flight.tick(now_ns))
 
     cdef int64_t serve(self, int64_t now_ns) noexcept nogil:
@@ -321,7 +323,7 @@ cdef class Link(Waiter):
 
 
 cdef inline bint is_late_copy(const Held* held, int64_t now_ns) noexcept nogil:
-    return held.envelope.has_copies and now_ns > held.sent_ns + LONG_WAIT_NS
+    return envelope_of(held).has_copies and now_ns > held.sent_ns + LONG_WAIT_NS
 
 
 cdef inline uint64_t key_of(const Envelope* envelope) noexcept nogil:

@@ -83,7 +83,7 @@ cdef class Bond(Waiter):
 
     def __cinit__(self, BondEnd end not None, Link link not None):
         self.end, self.pacer, self.drops = end, link.pacer, link.drops
-        self.queue, self.owned = FairQueue(self.drops, link.queue.memory), []
+        self.queue, self.owned = FairQueue(self.drops, link.queue.memory, sizeof(Envelope)), []
         start_ring(&self.repairs[False], NULL)
         start_ring(&self.repairs[True], NULL)
 
@@ -117,14 +117,14 @@ cdef class Bond(Waiter):
     cdef void send(self, Envelope* envelope, const Packet* packet, int64_t now_ns) noexcept nogil:
         cdef bint was_empty = not self.queue.occupied
         self.end.origin = envelope.origin
-        self.queue.add(envelope, packet, now_ns)
-        if was_empty or not envelope.is_bulk:
+        self.queue.add(&envelope.traffic, packet, now_ns)
+        if was_empty or not envelope.traffic.is_bulk:
             self.wait_until(BONDS, self.drain(now_ns))
 
     cdef void repair(self, Held* held, int64_t now_ns) noexcept nogil:
         """It takes over `held`."""
         held.due_ns = now_ns + AVOID_NS
-        append(&self.repairs[held.envelope.is_bulk], &held.ring)
+        append(&self.repairs[traffic_of(held).is_bulk], &held.ring)
         self.wait_until(BONDS, now_ns)
 
     cdef int64_t serve(self, int64_t now_ns) noexcept nogil:
@@ -150,7 +150,7 @@ cdef class Bond(Waiter):
         self.send_repairs(&self.repairs[False], &due_ns, now_ns)
         while True:
             held = self.queue.front(now_ns)
-            if held == NULL or held.envelope.is_bulk:
+            if held == NULL or traffic_of(held).is_bulk:
                 self.send_repairs(&self.repairs[True], &due_ns, now_ns)
             if held == NULL:
                 return due_ns
@@ -191,7 +191,7 @@ cdef class Bond(Waiter):
             if queueing[index] == INFINITY or queueing[index] > least + STALLED:
                 continue
             delay = queueing[index] + (<InFlight>self.in_flight[index]).congestion.delay.round_trip
-            time_ns = self.sending_time_ns(index, &held.envelope, now_ns)
+            time_ns = self.sending_time_ns(index, envelope_of(held), now_ns)
             soonest_ns = min(soonest_ns, time_ns)
             if time_ns <= now_ns and delay < quickest:
                 best, quickest = index, delay
@@ -202,10 +202,10 @@ cdef class Bond(Waiter):
     cdef inline bint suits(self, int index, const Held* held, int64_t now_ns) noexcept nogil:
         if self.ways.count == 1:
             return True
-        if held.envelope.priority > (<Link>self.ways.ways[index].link).worst_priority:
+        if traffic_of(held).priority > (<Link>self.ways.ways[index].link).worst_priority:
             return False
         if held.fate == OVERDUE and now_ns < held.due_ns:
-            return way_number(&self.ways.ways[index]) != held.way
+            return way_number(&self.ways.ways[index]) != envelope_of(held).last_way
         return True
 
     cdef inline int64_t sending_time_ns(
@@ -215,36 +215,38 @@ cdef class Bond(Waiter):
         if not (<Link>link).has_turn_for_bond(envelope):
             return NEVER
         if self.relayed[index] == NULL:
-            return (<Link>link).sending_time_ns(envelope.is_bulk, True, now_ns)
+            return (<Link>link).sending_time_ns(envelope.traffic.is_bulk, True, now_ns)
         return max(
-            (<Link>link).sending_time_ns(envelope.is_bulk, (<Link>link).is_steered, now_ns),
-            (<InFlight>self.in_flight[index]).sending_time_ns(envelope.is_bulk, now_ns),
+            (<Link>link).sending_time_ns(envelope.traffic.is_bulk, (<Link>link).is_steered, now_ns),
+            (<InFlight>self.in_flight[index]).sending_time_ns(envelope.traffic.is_bulk, now_ns),
         )
 
     cdef inline void send_first(self, Held* held, int index, int64_t now_ns) noexcept nogil:
-        cdef uint64_t* number = &self.end.numbers[held.envelope.traffic_class]
-        if not (<Link>self.ways.ways[index].link).allows(&held.envelope, now_ns):
+        cdef uint64_t* number = &self.end.numbers[envelope_of(held).traffic_class]
+        if not (<Link>self.ways.ways[index].link).allows(envelope_of(held), now_ns):
             let_go(held)
             return
-        held.envelope.destination = self.end.destination
-        if held.envelope.is_bulk:
+        envelope_of(held).destination = self.end.destination
+        if traffic_of(held).is_bulk:
             number[0] = as_number(number[0] + 1)
-            held.envelope.number, held.envelope.is_ordered = number[0], True
+            envelope_of(held).number, envelope_of(held).is_ordered = number[0], True
         self.transmit(held, index, now_ns)
 
     cdef inline void transmit(self, Held* held, int index, int64_t now_ns) noexcept nogil:
         cdef PyObject* link = self.ways.ways[index].link
-        cdef Envelope* envelope = &held.envelope
+        cdef Envelope* envelope = envelope_of(held)
         (<Link>link).bond_credit = max(0, (<Link>link).bond_credit - <int>held.packet.length)
         envelope.has_another_way = (
-            self.ways.count > 1 and held.resends < MAX_OVERDUE + envelope.is_bulk
+            self.ways.count > 1 and held.resends < MAX_OVERDUE + envelope.traffic.is_bulk
         )
         # The next ACK says all that a lost one did.
-        envelope.is_kept = held.resends < MAX_REPAIRS and (envelope.is_bulk or not envelope.is_ack)
+        envelope.is_kept = held.resends < MAX_REPAIRS and (
+            envelope.traffic.is_bulk or not envelope.traffic.is_ack
+        )
         if self.relayed[index] == NULL:
             (<Link>link).transmit(envelope, &held.packet, held, now_ns)
             return
-        held.sent_ns, held.way = now_ns, way_number(&self.ways.ways[index])
+        held.sent_ns, envelope_of(held).last_way = now_ns, way_number(&self.ways.ways[index])
         self.relay(index, envelope[0], &held.packet, held if envelope.is_kept else NULL, now_ns)
         if not envelope.is_kept:
             let_go(held)
@@ -270,6 +272,7 @@ cdef class Bond(Waiter):
             (<InFlight>in_flight).polls = min((<InFlight>in_flight).polls, <uint32_t>MAX_POLLS - 1)
         if (<InFlight>in_flight).takes_poll(now_ns):
             address(&poll, self.end.origin, self.end.destination, BONDED, 0)
-            poll.confirms, poll.is_bonded, poll.number = True, True, self.end.numbers[0]
+            poll.confirms = poll.traffic.is_message = True
+            poll.is_bonded, poll.number = True, self.end.numbers[0]
             self.relay(index, poll, &nothing, NULL, now_ns)
         return (<InFlight>in_flight).tick(now_ns)

@@ -25,8 +25,8 @@ cdef inline void treat(
     Envelope* envelope, uint8_t traffic_class, const Treatment* treatment, int64_t came_ns
 ) noexcept nogil:
     envelope.traffic_class = traffic_class
-    envelope.wants_confirmation = treatment.resent
-    envelope.expires_ns = came_ns + treatment.lifetime_ns if treatment.lifetime_ns else 0
+    envelope.wants_confirmation = envelope.traffic.must_arrive = treatment.resent
+    envelope.traffic.expires_ns = came_ns + treatment.lifetime_ns if treatment.lifetime_ns else 0
 
 
 cdef class Dispatcher:
@@ -93,7 +93,7 @@ cdef class Dispatcher:
             return OUT_OF_RANGE
         address(&envelope, self.own_id, tunnel.destination, policy, treatment.priority)
         treat(&envelope, traffic_class, treatment, now_ns - waited_ns)
-        if has_expired(&envelope, now_ns):
+        if has_expired(&envelope.traffic, now_ns):
             return EXPIRED
         # Limits name a source as this router's LAN knows it, so they come before the rewrite.
         self.weigh(&envelope, packet, now_ns)
@@ -135,15 +135,17 @@ cdef class Dispatcher:
         """Fill in what limits and queues go by."""
         cdef NoteHeader note
         cdef uint32_t source = 0
-        self.flows.sort(envelope, packet, now_ns)
-        envelope.claim.rank, envelope.is_limited = 0, not envelope.confirms
+        cdef FlowKey key = identify_enveloped(envelope, packet)
+        cdef bint is_answer = envelope.traffic.is_ack or envelope.confirms
+        self.flows.sort(&envelope.traffic, key, packet.length, is_answer, now_ns)
+        envelope.traffic.claim.rank, envelope.is_limited = 0, not envelope.confirms
         if envelope.is_note:
             note = header_of_note(packet)
             source, envelope.is_limited = note.source, not note.flags & NOTE_EXEMPT
         elif not envelope.confirms:
             source = source_of(packet)
         if envelope.is_limited:
-            envelope.claim = self.ranking.claim(source, envelope.destination, packet.length)
+            envelope.traffic.claim = self.ranking.claim(source, envelope.destination, packet.length)
 
     cdef inline bint allow(
         self,
@@ -156,7 +158,7 @@ cdef class Dispatcher:
     ) noexcept nogil:
         """List the ways that this packet may take. False if limits have closed all there are."""
         cdef bint firm_only = envelope.firm_only or (
-            envelope.minds_order and (envelope.is_bulk or envelope.is_ack)
+            envelope.traffic.minds_order and (envelope.traffic.is_bulk or envelope.traffic.is_ack)
         )
         cdef uint32_t index
         allowed.count = 0
@@ -170,7 +172,7 @@ cdef class Dispatcher:
             if (<Link>ways.ways[index].link).allows(envelope, now_ns):
                 allowed.ways[allowed.count] = &ways.ways[index]
                 allowed.count += 1
-        if not (envelope.is_bulk or firm_only) and allowed.count == ways.count == 1:
+        if not (envelope.traffic.is_bulk or firm_only) and allowed.count == ways.count == 1:
             self.insure(tunnel, envelope, packet, allowed, now_ns)
         envelope.has_copies = allowed.count > 1
         return allowed.count or not ways.count
@@ -193,7 +195,7 @@ cdef class Dispatcher:
             return
         if envelope.policy in (ALL_MEDIA, LEAST_COST):
             return
-        other = tunnel.quickest_but(way_number(allowed.ways[0]), envelope.priority, now_ns)
+        other = tunnel.quickest_but(way_number(allowed.ways[0]), envelope.traffic.priority, now_ns)
         if other == NULL:
             return
         if (
@@ -237,30 +239,31 @@ cdef class Dispatcher:
         while not is_alone(&self.pacer.returned):
             held = <Held*>self.pacer.returned.after
             leave(&held.ring)
-            tunnel = self.by_id.find(held.envelope.destination)
-            bond = NULL if tunnel == NULL else (<Tunnel>tunnel).bond_for(held.envelope.policy)
+            tunnel = self.by_id.find(envelope_of(held).destination)
+            bond = NULL if tunnel == NULL else (<Tunnel>tunnel).bond_for(envelope_of(held).policy)
             held.resends += held.fate != UNSENT
             if bond != NULL:
-                self.tally_of(&held.envelope).copies += 1
-                self.tally_of(&held.envelope).resent += 1
+                self.tally_of(envelope_of(held)).copies += 1
+                self.tally_of(envelope_of(held)).resent += 1
                 (<Bond>bond).repair(held, now_ns)
                 continue
-            if tunnel != NULL and not held.envelope.is_bonded and not is_stale(held, now_ns):
+            if tunnel != NULL and not envelope_of(held).is_bonded and not is_stale(held, now_ns):
                 self.send_again(<Tunnel>tunnel, held, now_ns)
             let_go(held)
 
     cdef void send_again(self, Tunnel tunnel, Held* held, int64_t now_ns) noexcept nogil:
-        cdef Ways* chosen = &tunnel.by_policy[<int>held.envelope.policy]
+        cdef Envelope* envelope = envelope_of(held)
+        cdef Ways* chosen = &tunnel.by_policy[<int>envelope.policy]
         cdef Way* way = &chosen.ways[0] if chosen.count else NULL
         if held.fate != UNSENT:
-            way = tunnel.quickest_but(held.way, held.envelope.priority, now_ns)
-            if way == NULL or not self.has_spare(tunnel, way, &held.envelope, &held.packet, now_ns):
+            way = tunnel.quickest_but(envelope.last_way, envelope.traffic.priority, now_ns)
+            if way == NULL or not self.has_spare(tunnel, way, envelope, &held.packet, now_ns):
                 return
-            self.tally_of(&held.envelope).copies += 1
-            held.envelope.is_kept = False
-        if way != NULL and (<Link>way.link).allows(&held.envelope, now_ns):
-            held.envelope.is_kept &= not way.exit.router
-            send_by(way, &held.envelope, &held.packet, now_ns)
+            self.tally_of(envelope).copies += 1
+            envelope.is_kept = False
+        if way != NULL and (<Link>way.link).allows(envelope, now_ns):
+            envelope.is_kept &= not way.exit.router
+            send_by(way, envelope, &held.packet, now_ns)
 
 
 cdef inline bint misleads(
@@ -269,7 +272,9 @@ cdef inline bint misleads(
     """BBR sizes its window by the least round trip that it has seen, even once."""
     cdef double quick = (<Link>spare.link).in_flight.congestion.delay.round_trip
     cdef double usual = (<Link>firm.link).in_flight.congestion.delay.round_trip
-    return envelope.minds_order and envelope.policy != ALL_MEDIA and usual > 2 * quick + 0.03
+    if not envelope.traffic.minds_order or envelope.policy == ALL_MEDIA:
+        return False
+    return usual > 2 * quick + 0.03
 
 
 cdef inline Policy unbonded(Policy policy) noexcept nogil:

@@ -118,11 +118,11 @@ cdef class Reordering:
         if number >= order.next + REORDER_SLOTS:
             self.release(order, number - REORDER_SLOTS + 1)
         if order.slots[number % REORDER_SLOTS] == NULL:
-            held = hold(self.memory, envelope, packet, order)
+            held = hold_envelope(self.memory, envelope, packet, order)
         if held == NULL:
             self.release(order, number + 1)
             return False
-        held.due_ns = min(now_ns + REORDER_NS, envelope.expires_ns or NEVER)
+        held.due_ns = min(now_ns + REORDER_NS, envelope.traffic.expires_ns or NEVER)
         order.slots[number % REORDER_SLOTS] = held
         order.waiting += 1
         append(&self.waiting, &held.ring)
@@ -152,7 +152,7 @@ cdef class Reordering:
             if now_ns < held.due_ns:
                 self.pacer.wake_by(held.due_ns)
                 return
-            self.release(<Order*>held.ring.owner, held.envelope.number)
+            self.release(<Order*>held.ring.owner, envelope_of(held).number)
 
     # Relayed ways
 

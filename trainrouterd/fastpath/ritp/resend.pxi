@@ -42,13 +42,13 @@ cdef class Resender:
         if slot != NULL:
             if slot[0] != NULL:
                 self.give_up(slot[0])
-            slot[0] = hold(self.memory, envelope, packet, <void*>tunnel)
+            slot[0] = hold_envelope(self.memory, envelope, packet, <void*>tunnel)
         if slot == NULL or slot[0] == NULL:
             self.tallies[envelope.traffic_class].unconfirmed += 1
             return
         slot[0].sent_ns, slot[0].due_ns = now_ns, now_ns + tunnel.patience_ns()
-        slot[0].envelope.first_sent_ns = now_ns if ways.count else 0
-        slot[0].way = way_number(&ways.ways[0]) if ways.count else 0
+        envelope_of(slot[0]).first_sent_ns = now_ns if ways.count else 0
+        envelope_of(slot[0]).last_way = way_number(&ways.ways[0]) if ways.count else 0
         append(&self.waiting, &slot[0].ring)
         self.pacer.wake_by(max(self.next_look_ns, now_ns + RESEND_TICK_NS))
 
@@ -62,7 +62,7 @@ cdef class Resender:
             if not is_valid(&entries):
                 return
             slot = tunnel.slot(traffic_class, number) if traffic_class < MAX_CLASSES else NULL
-            if slot != NULL and slot[0] != NULL and slot[0].envelope.number == number:
+            if slot != NULL and slot[0] != NULL and envelope_of(slot[0]).number == number:
                 self.tallies[traffic_class].confirmed += 1
                 tunnel.time_round_trip(now_ns - slot[0].sent_ns)
                 let_go(slot[0])
@@ -75,7 +75,7 @@ cdef class Resender:
             self.next_look_ns = now_ns + RESEND_TICK_NS
             while place != &self.waiting:
                 held, place = <Held*>place, place.after
-                if has_expired(&held.envelope, now_ns):
+                if has_expired(traffic_of(held), now_ns):
                     self.give_up(held)
                 elif now_ns >= held.due_ns:
                     self.resend(<Tunnel>held.ring.owner, held, now_ns)
@@ -84,31 +84,33 @@ cdef class Resender:
 
     cdef void resend(self, Tunnel tunnel, Held* held, int64_t now_ns) noexcept nogil:
         """Take the way after the last one, or all of them if the class is duplicated."""
+        cdef Envelope* envelope = envelope_of(held)
         cdef Ways* ways = &tunnel.by_policy[<int>ALL_MEDIA]
         cdef uint32_t index, first = 0, usable = min(ways.firm, ways.count), count = usable
         cdef int64_t wait_ns
         if not count:
             return
         for index in range(usable):
-            if way_number(&ways.ways[index]) == held.way:
+            if way_number(&ways.ways[index]) == envelope.last_way:
                 first = (index + 1) % usable
-        if not held.envelope.first_sent_ns:  # it has waited for a medium, and the home may be new
-            held.envelope.destination = tunnel.destination
-        if held.envelope.policy != ALL_MEDIA:
+        if not envelope.first_sent_ns:  # it has waited for a medium, and the home may be new
+            envelope.destination = tunnel.destination
+        if envelope.policy != ALL_MEDIA:
             count = 1
         for index in range(count):
-            send_by(&ways.ways[(first + index) % usable], &held.envelope, &held.packet, now_ns)
-        held.envelope.first_sent_ns = held.envelope.first_sent_ns or now_ns
-        held.way = way_number(&ways.ways[first])
+            send_by(&ways.ways[(first + index) % usable], envelope, &held.packet, now_ns)
+        mark_as_repeat(envelope, now_ns)
+        envelope.last_way = way_number(&ways.ways[first])
         held.resends += 1
         # Every way gets a prompt turn, before the waits grow.
         wait_ns = tunnel.patience_ns() << min(held.resends // usable, 5U)
         held.due_ns = now_ns + min(wait_ns, <int64_t>MAX_PATIENCE_NS)
-        self.tallies[held.envelope.traffic_class].resent += 1
-        self.tallies[held.envelope.traffic_class].copies += count
+        self.tallies[envelope.traffic_class].resent += 1
+        self.tallies[envelope.traffic_class].copies += count
 
     cdef void give_up(self, Held* held) noexcept nogil:
-        self.tallies[held.envelope.traffic_class].unconfirmed += 1
+        cdef Envelope* envelope = envelope_of(held)
+        self.tallies[envelope.traffic_class].unconfirmed += 1
         self.drops.note(UNCONFIRMED)
-        (<Tunnel>held.ring.owner).slot(held.envelope.traffic_class, held.envelope.number)[0] = NULL
+        (<Tunnel>held.ring.owner).slot(envelope.traffic_class, envelope.number)[0] = NULL
         let_go(held)

@@ -44,13 +44,13 @@ cdef class Ritp(Dispatcher):
         cdef Envelope envelope
         cdef Drop reason = read_envelope(&message, &envelope, packet, now_ns - waited_ns)
         ours[0] = False
-        if not (reason or envelope.is_note or envelope.confirms or link.current is None):
+        if not (reason or envelope.traffic.is_message or link.current is None):
             link.current.port.show(INBOUND, packet)
         if not reason and link.to_train:
             reason = self.check_train(link, &envelope, packet, now_ns)
         if reason:
             return reason
-        if has_expired(&envelope, now_ns):
+        if has_expired(&envelope.traffic, now_ns):
             return EXPIRED
         if envelope.destination != self.own_id:
             if self.on_train:
@@ -101,7 +101,7 @@ cdef class Ritp(Dispatcher):
     cdef inline bint is_between_trains(self, const Envelope* envelope) noexcept nogil:
         cdef PyObject* origin
         cdef PyObject* destination
-        if envelope.is_note or envelope.confirms:
+        if envelope.traffic.is_message:
             return False
         destination = self.by_id.find(envelope.destination)
         if destination == NULL or not (<Tunnel>destination).to_train:
@@ -182,7 +182,7 @@ cdef class Ritp(Dispatcher):
         envelope.hops_left -= 1
         envelope.has_copies = True  # for all that we know
         self.weigh(envelope, packet, now_ns)
-        if (<Tunnel>tunnel).is_narrow and not (envelope.is_note or envelope.confirms):
+        if (<Tunnel>tunnel).is_narrow and not envelope.traffic.is_message:
             clamp_mss(packet, (<Tunnel>tunnel).fitting(self.mtu))
 
         ways = (<Tunnel>tunnel).by_policy[<int>envelope.policy]
@@ -230,7 +230,7 @@ cdef class Ritp(Dispatcher):
         if tunnel == NULL:
             return
         address(&envelope, self.own_id, origin, policy, 0)
-        envelope.confirms = True
+        envelope.confirms = envelope.traffic.is_message = True
         ways = &(<Tunnel>tunnel).by_policy[<int>policy]
         for index in range(ways.count):
             send_by(&ways.ways[index], &envelope, body, now_ns)

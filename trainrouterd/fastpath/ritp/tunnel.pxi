@@ -17,6 +17,22 @@ cdef struct Stream:
     Held** unconfirmed  # by reception number; made when first needed
 
 
+cdef struct Choice:
+    Policy policy
+    uint32_t destination
+
+
+cdef bint follows_choice(const Held* held, const void* detail) noexcept nogil:
+    """Whether this router has sent it to that destination, by that policy."""
+    cdef const Choice* choice = <const Choice*>detail
+    cdef const Envelope* envelope = envelope_of(held)
+    return (
+        envelope.is_movable
+        and envelope.policy == choice.policy
+        and envelope.destination == choice.destination
+    )
+
+
 @cython.final
 cdef class Tunnel:
     """`epoch` is random. A car has one tunnel, to its ground router, for all that is off board."""
@@ -70,10 +86,11 @@ cdef class Tunnel:
     cdef leave_way(self, Policy policy, const Way* old, const Way* new):
         """What waits for the old link need not wait until that is well again."""
         cdef Link link = <Link>old.link
+        cdef Choice choice = Choice(policy, self.destination)
         if old.link != new.link and not old.exit.router:
             if link.queue.occupied:
                 (<Link>new.link).queue.take_over(link.queue, monotonic_ns())
-            link.queue.move_out(policy, self.destination, &link.pacer.returned)
+            link.queue.move_out(follows_choice, &choice, &link.pacer.returned)
             if not is_alone(&link.pacer.returned):
                 link.pacer.wake_by(monotonic_ns())
 

@@ -18,6 +18,11 @@ cdef enum:
     QUIC_PORT = 443
 
 
+# What the packets of one flow have in common
+cdef struct FlowKey:
+    uint64_t ends, ports
+
+
 cdef struct FlowBucket:
     uint32_t flow
     bint is_bulk
@@ -39,40 +44,25 @@ cdef class Flows:
         free(self.buckets)
 
     cdef inline void sort(
-        self, Envelope* envelope, const Packet* packet, int64_t now_ns
+        self, Traffic* traffic, FlowKey key, uint32_t length, bint is_answer, int64_t now_ns
     ) noexcept nogil:
-        """Fill in what the envelope says of the packet's flow."""
-        cdef uint64_t ends, ports
-        cdef uint32_t weight = packet.length
+        """Fill in a packet's flow, and whether that is bulk. A short answer weighs nothing."""
+        cdef uint32_t weight = length
         cdef FlowBucket* bucket
-        if envelope.is_note or envelope.confirms:
-            ends = <uint64_t>envelope.origin << 32 | envelope.destination
-            ports = note_flow(packet) if envelope.is_note else 0
-        else:
-            ends, ports = load64(packet.ip + IP_SOURCE), ports_of(packet)
-            envelope.is_ack = is_bare_ack(packet)
-            envelope.minds_order = protocol_of(packet) in (TCP, SCTP, DCCP) or (
-                QUIC_PORT in (ports >> 16, ports & 0xffff)
-            )
-            ports |= <uint64_t>protocol_of(packet) << 32
-        if envelope.way:  # its origin keeps its queue short, and counts on its order
-            ends, ports = <uint64_t>envelope.origin << 32 | envelope.destination, envelope.way << 16
-            envelope.is_ack = False
-        envelope.flow = <uint32_t>(mix(mix(ends ^ self.seed) + ports) >> 32)
-
-        bucket = self.bucket_of(envelope.flow)
+        traffic.flow = <uint32_t>(mix(mix(key.ends ^ self.seed) + key.ports) >> 32)
+        bucket = self.bucket_of(traffic.flow)
         if bucket.empty_ns <= now_ns:
             bucket.empty_ns, bucket.is_bulk = now_ns, False
-        if packet.length <= SHORT_PACKET:
-            weight = 0 if envelope.is_ack or envelope.confirms else weight >> SHORT_WEIGHT_SHIFT
+        if length <= SHORT_PACKET:
+            weight = 0 if is_answer else weight >> SHORT_WEIGHT_SHIFT
         bucket.empty_ns = min(
             bucket.empty_ns + <int64_t>weight * LEAK_NS_PER_BYTE,
             now_ns + <int64_t>BULK_MEMORY_BYTES * LEAK_NS_PER_BYTE,
         )
         bucket.is_bulk |= bucket.empty_ns - now_ns > <int64_t>BULK_FROM_BYTES * LEAK_NS_PER_BYTE
-        if envelope.minds_order and packet.length >= FULL_PACKET:
+        if traffic.minds_order and length >= FULL_PACKET:
             bucket.is_bulk = True
-        envelope.is_bulk = bucket.is_bulk
+        traffic.is_bulk = bucket.is_bulk
 
     cdef inline FlowBucket* bucket_of(self, uint32_t flow) noexcept nogil:
         """A new flow takes the emptiest bucket of its set."""
@@ -91,6 +81,16 @@ cdef class Flows:
 cdef inline uint64_t mix(uint64_t word) noexcept nogil:
     word *= <uint64_t>0x9e3779b97f4a7c15ULL
     return (word ^ word >> 32) * <uint64_t>0xd6e8feb86659fd93ULL
+
+
+cdef inline FlowKey identify(Traffic* traffic, const Packet* packet) noexcept nogil:
+    """An IP packet's key. It also fills in what the packet's headers say of its traffic."""
+    cdef uint64_t ports = ports_of(packet)
+    traffic.is_ack = is_bare_ack(packet)
+    traffic.minds_order = protocol_of(packet) in (TCP, SCTP, DCCP) or (
+        QUIC_PORT in (ports >> 16, ports & 0xffff)
+    )
+    return FlowKey(load64(packet.ip + IP_SOURCE), ports | <uint64_t>protocol_of(packet) << 32)
 
 
 cdef inline uint32_t ports_of(const Packet* packet) noexcept nogil:

@@ -1,4 +1,4 @@
-# Where packets wait for a link or a bond: by priority, then by their source's rank, then by flow.
+# Where packets wait for a link, a bond or a cable: by priority, then source's rank, then flow.
 #
 # - Flows of one priority and rank take turns (deficit round robin). A small flow that had nothing
 #   waiting goes first.
@@ -36,10 +36,16 @@ cdef struct FlowQueue:
     uint32_t signals
 
 
+ctypedef bint (*Filter)(const Held* held, const void* detail) noexcept nogil
+
+
 @cython.final
 cdef class FairQueue:
+    """`record_size` is that of the records which its owner gives it."""
+
     cdef Drops drops
     cdef Memory memory
+    cdef size_t record_size
     cdef FlowQueue* flows  # made when first needed. After them is a shared one for each priority.
     cdef Ring turns[PRIORITIES]
     cdef uint32_t lengths[PRIORITIES]
@@ -48,9 +54,9 @@ cdef class FairQueue:
     cdef int64_t target_ns
     cdef int64_t keeps_size_ns  # until then, neither of those shrinks
 
-    def __cinit__(self, Drops drops not None, Memory memory not None):
+    def __cinit__(self, Drops drops not None, Memory memory not None, size_t record_size):
         cdef int priority
-        self.drops, self.memory = drops, memory
+        self.drops, self.memory, self.record_size = drops, memory, record_size
         for priority in range(PRIORITIES):
             start_ring(&self.turns[priority], NULL)
         self.fit(0, 0, 0, 0)
@@ -81,16 +87,16 @@ cdef class FairQueue:
     cdef inline FlowQueue* first_flow(self) noexcept nogil:
         return <FlowQueue*>self.turns[lowest_bit(self.occupied)].after
 
-    cdef void add(self, const Envelope* envelope, const Packet* packet, int64_t now) noexcept nogil:
-        cdef FlowQueue* flow = self.flow_of(envelope)
+    cdef void add(self, const Traffic* traffic, const Packet* packet, int64_t now) noexcept nogil:
+        cdef FlowQueue* flow = self.flow_of(traffic)
         cdef Held* held = NULL
         cdef Held* last
-        if flow != NULL and envelope.is_ack and flow.length:
+        if flow != NULL and traffic.is_ack and flow.length:
             last = <Held*>flow.packets.before
-            if last.envelope.is_ack and supersedes(packet, &last.packet):
+            if traffic_of(last).is_ack and supersedes(packet, &last.packet):
                 self.drop(flow, last, ACK_SUPERSEDED)
         if flow != NULL and self.make_room(flow, charge_for(packet), now):
-            held = hold(self.memory, envelope, packet, NULL)
+            held = hold(self.memory, traffic, self.record_size, packet, NULL)
         if held == NULL:
             self.drops.note(QUEUE_FULL)
             return
@@ -98,7 +104,7 @@ cdef class FairQueue:
         if not flow.length:
             start_ring(&flow.packets, NULL)
             flow.deficit = QUANTUM
-            append(self.place_for(flow, not envelope.is_bulk), &flow.turn)
+            append(self.place_for(flow, not traffic.is_bulk), &flow.turn)
             self.occupied |= 1U << flow.priority
         append(&flow.packets, &held.ring)
         flow.length += charge_for(packet)
@@ -142,8 +148,8 @@ cdef class FairQueue:
         self.remove(flow, held)
         return held
 
-    cdef void move_out(self, Policy policy, uint32_t destination, Ring* to) noexcept nogil:
-        """Move the packets that this router has sent there by that policy."""
+    cdef void move_out(self, Filter is_wanted, const void* detail, Ring* to) noexcept nogil:
+        """Move the packets that the filter picks. It is called with `detail`."""
         cdef FlowQueue* flow
         cdef Ring* place
         cdef Held* held
@@ -153,16 +159,15 @@ cdef class FairQueue:
             place = flow.packets.after
             while flow.length and place != &flow.packets:
                 held, place = <Held*>place, place.after
-                if held.envelope.is_movable and held.envelope.policy == policy:
-                    if held.envelope.destination == destination:
-                        self.remove(flow, held)
-                        held.fate = UNSENT
-                        append(to, &held.ring)
+                if is_wanted(held, detail):
+                    self.remove(flow, held)
+                    held.fate = UNSENT
+                    append(to, &held.ring)
 
     cdef inline bint must_signal(self, FlowQueue* flow, Held* held, int64_t now_ns) noexcept nogil:
         cdef int64_t interval_ns = max(self.target_ns, <int64_t>MIN_INTERVAL_NS)
-        # A note has no ECN bits, and its sender minds delay already.
-        if held.envelope.is_note or held.envelope.confirms:
+        # A message has no ECN bits, and its sender minds delay already.
+        if traffic_of(held).is_message:
             return False
         if now_ns - held.sent_ns < self.target_ns or flow.length <= STANDING_BYTES:
             flow.signal_ns = 0
@@ -220,7 +225,7 @@ cdef class FairQueue:
             place = place.after
         return place
 
-    cdef inline FlowQueue* flow_of(self, const Envelope* envelope) noexcept nogil:
+    cdef inline FlowQueue* flow_of(self, const Traffic* traffic) noexcept nogil:
         cdef FlowQueue* ways
         cdef FlowQueue* vacant
         cdef int way
@@ -228,18 +233,18 @@ cdef class FairQueue:
             self.flows = <FlowQueue*>calloc(FLOW_QUEUES + PRIORITIES, sizeof(FlowQueue))
             if self.flows == NULL:
                 return NULL
-        ways = self.flows + QUEUE_WAYS * (envelope.flow >> (32 - QUEUE_SET_BITS))
-        vacant = self.flows + FLOW_QUEUES + envelope.priority
+        ways = self.flows + QUEUE_WAYS * (traffic.flow >> (32 - QUEUE_SET_BITS))
+        vacant = self.flows + FLOW_QUEUES + traffic.priority
         for way in range(QUEUE_WAYS):
-            if ways[way].flow == envelope.flow and ways[way].priority == envelope.priority:
-                if ways[way].rank == envelope.claim.rank:
+            if ways[way].flow == traffic.flow and ways[way].priority == traffic.priority:
+                if ways[way].rank == traffic.claim.rank:
                     return &ways[way]
             if not ways[way].length:
                 vacant = &ways[way]
         if not vacant.length:
             memset(vacant, 0, sizeof(FlowQueue))
-            vacant.flow, vacant.priority = envelope.flow, envelope.priority
-            vacant.rank = envelope.claim.rank
+            vacant.flow, vacant.priority = traffic.flow, traffic.priority
+            vacant.rank = traffic.claim.rank
         return vacant
 
 
@@ -250,4 +255,4 @@ cdef inline uint32_t charge_for(const Packet* packet) noexcept nogil:
 
 cdef inline bint is_stale(const Held* held, int64_t now_ns) noexcept nogil:
     cdef int64_t waited_ms = (now_ns - held.sent_ns) // NS_PER_MS
-    return has_expired(&held.envelope, now_ns) or waited_ms > MAX_WAITING_MS
+    return has_expired(traffic_of(held), now_ns) or waited_ms > MAX_WAITING_MS

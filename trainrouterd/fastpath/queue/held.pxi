@@ -7,39 +7,44 @@ cdef enum Fate:
     OVERDUE
 
 
+# Its owner's record follows it in memory, and then the packet's bytes.
 cdef struct Held:
     Ring ring  # first, so that a `Ring*` in a list of packets is also a `Held*`
-    Envelope envelope
     Packet packet
     int64_t sent_ns  # or, in a queue, when it came
     int64_t due_ns
     uint32_t resends
-    uint32_t way  # which one it last took
     Fate fate
     Account* account
 
 
+cdef inline Traffic* traffic_of(const Held* held) noexcept nogil:
+    return <Traffic*>(held + 1)
+
+
 cdef Held* hold(
-    Memory memory, const Envelope* envelope, const Packet* packet, void* owner
+    Memory memory, const Traffic* traffic, size_t record_size, const Packet* packet, void* owner
 ) noexcept nogil:
-    """A copy of a packet, or NULL if there is no room. Bulk leaves the last quarter to others."""
+    """A copy of a packet, and of the record that begins at `traffic`. NULL if there is no room.
+
+    Bulk leaves the last quarter to others.
+    """
     cdef Account* account = memory.account
-    cdef size_t size = sizeof(Held) + packet.length, room = account.most_bytes
+    cdef size_t size = sizeof(Held) + record_size + packet.length, room = account.most_bytes
     cdef Held* held
-    if envelope.is_bulk and not envelope.wants_confirmation:
+    if traffic.is_bulk and not traffic.must_arrive:
         room -= room // 4
     held = <Held*>malloc(size) if account.held_bytes + size <= room else NULL
     if held != NULL:
         account.held_bytes += size
-        held.account = account
+        held.account, held.resends, held.fate = account, 0, UNSENT
         start_ring(&held.ring, owner)
-        held.envelope, held.resends, held.fate = envelope[0], 0, UNSENT
-        copy_packet(&held.packet, <uint8_t*>(held + 1), packet)
+        copy_packet(&held.packet, put_bytes(<uint8_t*>(held + 1), traffic, record_size), packet)
     return held
 
 
 cdef void let_go(Held* held) noexcept nogil:
-    give_back(held.account, sizeof(Held) + held.packet.length)
+    give_back(held.account, held.packet.ip + held.packet.length - <uint8_t*>held)
     leave(&held.ring)
     free(held)
 

@@ -44,6 +44,7 @@ def control(lab, router, *words):
     [
         ("a1", "a1-pc", "b2-pc", "10.64.1.10", "10.65.2.10", 0),
         ("a1", "a1-pc", "a3-pc", "10.64.1.10", "10.64.3.10", 0),
+        ("a3", "a1-pc", "b2-pc", "10.64.1.10", "10.65.2.10", 0),
         ("a1", "a2-pc", "office", "10.64.2.10", OFFICE, 0),
         ("a1", "a1-pc", "office", "10.64.1.10", OFFICE, 46),
         ("ground", "office", "a1-pc", OFFICE, GENERAL, 46),
@@ -62,6 +63,15 @@ def test_explain_tells_what_then_happens(lab, router, sender, receiver, source, 
     }
     assert set(fate["ports"]) - {"high"} <= used
     assert len(fate["ports"]) == (2 if dscp else 1)
+
+
+@pytest.mark.parametrize("destination", ["10.66.1.10", "10.64.9.10", "10.65.9.10"])
+def test_explain_names_the_drop_that_a_real_packet_meets(lab, destination):
+    before = drops(lab, "a1")
+    reason = explain(lab, "a1", f"10.64.1.10 {destination}")["dropped"]
+    assert drops(lab, "a1")[reason] == before[reason]
+    attempt(lab, "a1-pc", f"ping -n -c 1 -W 1 {destination}")
+    assert drops(lab, "a1")[reason] == before[reason] + 1
 
 
 def test_explain_names_drops_limits_and_bad_input(lab):

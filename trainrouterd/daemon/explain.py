@@ -1,4 +1,4 @@
-"""Says what this router would do with a packet now, and why. Its steps follow the fast path's."""
+"""Says what this router would do with a packet now: the pipeline's dry run, put into words."""
 
 import struct
 from dataclasses import dataclass, field
@@ -9,21 +9,27 @@ from pydantic import Field, PlainValidator, ValidationError
 
 from trainrouterd.api.calls import Options
 from trainrouterd.config import values
-from trainrouterd.config.addressing import Plan
+from trainrouterd.config.addressing import Plan, tag_of, train_id
 from trainrouterd.config.fields import Address, Port
 from trainrouterd.config.models import Config, TrafficClass
 from trainrouterd.config.wording import one_line
 from trainrouterd.errors import UserError
-from trainrouterd.fastpath.core import Pipeline
+from trainrouterd.fastpath.core import Drop, Pipeline, Policy, dry_run
 from trainrouterd.fastpath.reasons import MEANINGS
+from trainrouterd.fastpath.tables import TriedWay, Verdict
 from trainrouterd.formation.service import FormationService
+from trainrouterd.formation.tables import couplings_toward
 from trainrouterd.limits.service import LimitService
 
 if TYPE_CHECKING:
+    from trainrouterd.ritp.routing.network import Network
     from trainrouterd.ritp.service import RitpService
 
 HOW = {"duplicate": "duplicated", "bond": "bonded", "cheap bond": "bonded over the cheapest links"}
-UNBONDED = {"bond": "rate", "cheap bond": "cost"}
+SWITCHED_BY = {Policy.BEST_RATE: "rate", Policy.LEAST_COST: "cost"}
+"""The policies that a bond falls back on."""
+ICMP, ECHO_REQUEST = 1, 8
+HEADERS = 40  # of IP and TCP
 
 
 class Question(Options):
@@ -35,12 +41,19 @@ class Question(Options):
     destination_port: Port = 49152
     size: Annotated[int, Field(ge=20, le=65535)] = 100
 
-    def packet(self) -> bytearray:
+    def packet(self) -> bytes:
+        """It may be fragmented. TCP's is an acknowledgement, and ICMP's a ping."""
+        size = max(self.size, HEADERS)
         addresses = self.source.packed + self.destination.packed
-        header = struct.pack("!BBH4xBB2x", 0x45, self.dscp << 2, 40, 64, self.protocol) + addresses
-        checksum = 0xFFFF - sum(struct.unpack("!10H", header)) % 0xFFFF
-        ports = struct.pack("!HH16x", self.source_port, self.destination_port)
-        return bytearray(header[:10] + checksum.to_bytes(2) + header[12:] + ports)
+        header = struct.pack("!BBH4xBB2x", 0x45, self.dscp << 2, size, 64, self.protocol)
+        transport = struct.pack("!HH8xBB", self.source_port, self.destination_port, 0x50, 0x10)
+        payload = bytes([ECHO_REQUEST]) if self.protocol == ICMP else transport
+        return (header + addresses + payload).ljust(size, b"\0")
+
+
+def _addresses(packet: bytes | bytearray) -> tuple[IPv4Address, IPv4Address]:
+    source, destination = struct.unpack_from("!12xII", packet)
+    return IPv4Address(source), IPv4Address(destination)
 
 
 class DroppedError(Exception):
@@ -56,7 +69,6 @@ class Outcome:
     source: IPv4Address
     destination: IPv4Address
     traffic_class: str | None = None
-    priority: int = 0
     ports: list[str] = field(default_factory=list)
     steps: list[dict[str, str]] = field(default_factory=list)
 
@@ -96,126 +108,130 @@ class Explainer:
             "steps": outcome.steps,
         }
 
+    def _ask(self, asked: Question, from_lan: bool = False) -> Verdict:
+        if asked.destination.is_multicast:
+            raise UserError("only unicast can be explained; [multicast] says how far a group goes")
+        try:
+            return dry_run(self.pipeline, asked.packet(), from_lan)
+        except ValueError as error:
+            raise UserError(str(error)) from None
+
     def _on_board(
         self, asked: Question, outcome: Outcome, car: FormationService, plan: Plan
     ) -> None:
-        block: IPv4Network | None = getattr(self.ritp and self.ritp.control, "block", None)
-        own, is_from_train = plan.formation(0), plan.overlaps(IPv4Network(asked.source))
-        if asked.destination.is_multicast:
-            raise UserError("only unicast can be explained; [multicast] says how far a group goes")
-        if not is_from_train and block and asked.destination in block:
-            outcome.destination = own[int(asked.destination) - int(block[0])]
-            outcome.say(
-                "rewrite", f"from the ground, the destination becomes {outcome.destination}"
-            )
-        elif not is_from_train and asked.destination not in own:
-            raise DroppedError("spoofed_source")
-        if plan.overlaps(IPv4Network(outcome.destination)):
-            self._along_train(outcome, car.directory(), plan)
-            return self._between_cars(asked, outcome, car)
-        if not any(asked.destination in network for network in self.config.ritp.routes):
+        verdict = self._ask(asked)
+        source, destination = _addresses(verdict.packet)
+        is_from_train, is_for_train = (
+            plan.overlaps(IPv4Network(each)) for each in (asked.source, destination)
+        )
+        # The kernel never hands the router a packet of these two kinds.
+        if verdict.dropped is Drop.WRONG_WAY and source.packed[:3] == destination.packed[:3]:
+            outcome.ports = ["local"]
+            return outcome.say("route", "it stays on its car's LAN")
+        is_routed = any(destination in network for network in self.config.ritp.routes)
+        if is_from_train and not (is_for_train or is_routed):
             raise DroppedError("no_route", "it is not in ritp.routes")
-        if asked.source not in own:
-            raise DroppedError(
-                "misaddressed",
-                "another formation's packets go to its own lead, which may borrow our radios",
-            )
-        view, radio = car.directory(), car.discovery.radio_car()
-        if radio and radio != view["car"]:
-            outcome.ports = [_side_toward(radio, view)]
-            outcome.say("route", f"by {outcome.ports[0]} to car {radio}, which leads")
-            return self._between_cars(asked, outcome, car)
-        if not self.ritp or not block:
-            raise DroppedError("no_medium" if self.ritp else "no_route", "no radio is connected")
-        if (offset := int(asked.source) - int(own[0])) >= block.num_addresses:
-            raise DroppedError("out_of_range", f"the block {block} does not cover that car")
-        use = self._classify(asked, outcome)
-        outcome.source = block[offset]
-        outcome.say("rewrite", f"toward the ground, the source becomes {outcome.source}")
-        return self._choose(outcome, use, None)
 
-    def _along_train(self, outcome: Outcome, view: dict[str, Any], plan: Plan) -> None:
-        _, second, car, _ = outcome.destination.packed
+        if not is_from_train and destination != asked.destination:
+            outcome.destination = destination
+            outcome.say("rewrite", f"from the ground, the destination becomes {destination}")
+        if side := self._side_of(verdict):
+            outcome.ports = [side]
+            if is_for_train:
+                self._along_train(outcome, verdict, car, plan)
+            else:
+                outcome.say("route", f"by {side} to car {car.discovery.radio_car()}, which leads")
+            self._between_cars(outcome, verdict, car)
+        elif verdict.traffic_class is not None:
+            self._class(asked, outcome, verdict)
+            if source != asked.source:
+                outcome.source = source
+                outcome.say("rewrite", f"toward the ground, the source becomes {source}")
+            self._media(outcome, verdict, every_link=True)
+        return _check(verdict, self._details_on_board(verdict))
+
+    def _side_of(self, verdict: Verdict) -> str | None:
+        ports = self.pipeline.local, self.pipeline.low, self.pipeline.high
+        names = zip(("local", "low", "high"), ports, strict=True)
+        return next((name for name, port in names if port is verdict.port), None)
+
+    def _details_on_board(self, verdict: Verdict) -> dict[Drop, str]:
+        details = {
+            Drop.MISADDRESSED: "another formation's packets go to its own lead, which may borrow"
+            " our radios",
+            Drop.NO_ROUTE: "no radio is connected",
+            Drop.WRONG_WAY: "its way does not pass this car",
+        }
+        if not (block := self.ritp and self.ritp.control.block):
+            details[Drop.NO_MEDIUM] = "no radio is connected"
+        elif not verdict.port:
+            details[Drop.OUT_OF_RANGE] = f"the block {block} does not cover that car"
+        return details
+
+    def _along_train(
+        self, outcome: Outcome, verdict: Verdict, car: FormationService, plan: Plan
+    ) -> None:
+        """The dry run ends at our own port, so the couplings beyond it rewrite the packet here."""
+        formations, packet = car.discovery.survey.formations, bytearray(verdict.packet)
+        _, second, number, _ = outcome.destination.packed
         relative = second - plan.offset
-        there = next((each for each in view["formations"] if each["relative"] == relative), None)
-        if not there or car not in there["cars"]:
-            raise DroppedError("no_car" if there else "no_formation")
-        side = _side_toward(car, view) if not relative else "high" if relative > 0 else "low"
-        outcome.ports = [side]
-        outcome.say("route", f"by {side} to car {car} of formation {there['name']}")
-        if relative:
-            sign = -1 if there["orientation"] == "turned" else 1
-            for name in ("source", "destination"):
-                first, second, *rest = getattr(outcome, name).packed
-                seen = sign * (second - plan.offset - relative)
-                setattr(
-                    outcome, name, IPv4Address(bytes([first, (plan.offset + seen) % 256, *rest]))
-                )
+        if there := next((each for each in formations if each.relative == relative), None):
+            outcome.say("route", f"by {outcome.ports[0]} to car {number} of formation {there.name}")
+        if relative and not verdict.dropped:
+            has_crossed = _addresses(packet)[1] != outcome.destination
+            for coupling in couplings_toward(plan, formations, relative)[has_crossed:]:
+                if coupling.rewrite(packet):
+                    raise DroppedError("out_of_range")
+            outcome.source, outcome.destination = _addresses(packet)
             outcome.say(
                 "rewrite", f"the couplings make it {outcome.source} to {outcome.destination}"
             )
 
-    def _between_cars(self, asked: Question, outcome: Outcome, car: FormationService) -> None:
-        ports = [port for port in car.describe()["ports"] if port["side"] in outcome.ports]
-        if ports and (classifier := self.pipeline.low.classifier):
-            classes = [(None, TrafficClass()), *self.config.classes.items()]
-            outcome.traffic_class, rules = classes[classifier.classify(asked.packet())]
+    def _between_cars(self, outcome: Outcome, verdict: Verdict, car: FormationService) -> None:
+        if verdict.traffic_class is not None:
+            outcome.traffic_class, rules = self._numbered(verdict.traffic_class)
             found = outcome.traffic_class or "no class"
             outcome.say("class", f"{found} matches: priority {rules.priority} between cars")
-        for cables in (port["cables"] for port in ports if len(port["cables"]) > 1):
-            states = " and ".join(f"{each['interface']} ({each['state']})" for each in cables)
-            outcome.say("cables", f"a copy goes by each of {states}")
+        for port in car.describe()["ports"]:
+            if port["side"] in outcome.ports and len(cables := port["cables"]) > 1:
+                states = " and ".join(f"{each['interface']} ({each['state']})" for each in cables)
+                outcome.say("cables", f"a copy goes by each of {states}")
 
     def _by_the_line(self, asked: Question, outcome: Outcome) -> None:
         from trainrouterd.ritp.routing.network import Network
 
         network = self.ritp and self.ritp.control
         assert isinstance(network, Network)
-        served = list(map(str, self.config.ritp.serves)) or ["0.0.0.0/0"]
-        own: dict[str, Any] = {"to": None, "networks": served, "by": ["local"]}
-        routes = [
-            (IPv4Network(each), row)
-            for row in [own, *network.describe()]
-            for each in row["networks"]
-            if asked.destination in IPv4Network(each)
-        ]
-        if not routes:
-            raise DroppedError("no_route")
-        prefix, route = max(routes, key=lambda each: (each[0].prefixlen, bool(each[1]["by"])))
-        if not route["by"]:
-            raise DroppedError("no_medium", f"{prefix} is {route['to']}'s, which is out of reach")
-        outcome.say("route", f"{prefix} is behind {route['to'] or 'this router'}")
-        if not route["to"]:
+        blocks, verdict = network.trains.blocks.values(), self._ask(asked)
+        is_for_train = any(asked.destination in block for block in blocks)
+        if is_for_train and verdict.port and not verdict.dropped:
+            outcome.say("route", "it is from a train, so the ground's firewall decides")
+            verdict = self._ask(asked, from_lan=True)  # if that lets it by, the kernel returns it
+        names = {tag_of(name): name for name in network.router_names}
+        trains = {train_id(name): name for name in network.trains.tunnels}
+        to = (names | trains).get(verdict.toward)
+        if verdict.port:
             outcome.ports = ["local"]
-        elif route["kind"] == "train":
-            if any(asked.source in block for block in network.trains.blocks.values()):
-                if ground := network.ground_between_trains():
-                    outcome.say("route", "it is from a train, so the ground's firewall decides")
-                elif not self.config.ritp.between_trains:
-                    raise DroppedError("between_trains")
-                if ground and self.config.role == "wayside":
-                    [by] = (row["by"][0] for row in network.describe() if row["to"] == ground)
-                    return self._choose(outcome, self._classify(asked, outcome), by)
-            use, view = self._classify(asked, outcome), network.view(route["to"])
-            firm = view.all_firm if view else {}
-            exits = firm.get(use) or firm.get(UNBONDED.get(use, "rate"), ())
-            outcome.ports = [medium for router, medium in exits if router == self.config.name]
-            chosen = ", ".join(f"{medium} at {router}" for router, medium in exits)
-            outcome.say("media", f"the train has chosen {chosen}")
-            self._pass_quotas(outcome, route["to"])
+            outcome.say("route", f"{asked.destination} is behind this router")
+        elif to:
+            if verdict.toward in trains or not is_for_train:
+                outcome.say("route", f"{asked.destination} is behind {to}")
+            else:
+                outcome.say("route", f"it is from a train, so {to}'s firewall decides")
+            self._class(asked, outcome, verdict)
+            self._media(outcome, verdict, every_link=False)
+            self._exits(outcome, verdict, network, to)
+        _check(verdict, {Drop.NO_MEDIUM: f"{to} is out of reach"})
+        if verdict.toward in trains:
             outcome.say("rewrite", "on board, the destination becomes the formation's own address")
-        else:
-            self._choose(outcome, self._classify(asked, outcome), route["by"][0])
-        return None
 
-    def _classify(self, asked: Question, outcome: Outcome) -> Any:
-        assert self.pipeline.ritp
-        number = self.pipeline.ritp.classifier.classify(asked.packet())
-        outcome.traffic_class, rules = [(None, TrafficClass()), *self.config.classes.items()][
-            number
-        ]
-        outcome.priority = rules.priority
-        found = f"{outcome.traffic_class} is the first that matches" if number else "none matches"
+    def _numbered(self, traffic_class: int) -> tuple[str | None, TrafficClass]:
+        return [(None, TrafficClass()), *self.config.classes.items()][traffic_class]
+
+    def _class(self, asked: Question, outcome: Outcome, verdict: Verdict) -> None:
+        name, rules = self._numbered(verdict.traffic_class or 0)
+        outcome.traffic_class = name
+        found = f"{name} is the first that matches" if name else "none matches"
         how = HOW.get(rules.use, f"switched by {rules.prefer}")
         outcome.say(
             "class", f"{found}: {how}{', resent' * rules.resend}, priority {rules.priority}"
@@ -224,54 +240,47 @@ class Explainer:
             outcome.say(
                 "size", f"over ritp.mtu, {self.config.ritp.mtu}: fragmented, or refused if DF"
             )
-        return rules.use
-
-    def _choose(self, outcome: Outcome, use: str, peer: str | None) -> None:
-        assert self.ritp
-        links = self.ritp.links()
-        if use in UNBONDED and not any(use in link["chosen_for"] for link in links):
-            use = UNBONDED[use]
+        if "bond" in rules.use and verdict.policy in SWITCHED_BY:
+            use = SWITCHED_BY[verdict.policy]
             outcome.say("media", f"no bond leads there, so it is switched by {use}")
-        barred = False
-        for link in links:
-            if peer in (None, link["peer"]):
-                worst = link["worst_priority"]
-                is_barred = worst is not None and outcome.priority > worst
-                chosen = use in link["chosen_for"]
-                barred |= chosen and is_barred
-                chosen &= not is_barred
-                outcome.ports += [link["medium"]] * chosen
-                figures = link["state"]
-                if link["rate_out_bps"] is not None:
-                    figures += (
-                        f", {link['rate_out_bps'] / 1e6:.1f} Mbit/s, {link['loss_out']:.1%} loss"
-                    )
-                if worst is not None:
-                    figures += f", past its quota, with no priority worse than {worst}"
-                verb = "takes" if chosen else "passes over"
-                outcome.say("media", f"it {verb} {link['medium']} to {link['peer']}: {figures}")
-        if not outcome.ports:
-            raise DroppedError("over_quota" if barred else "no_medium")
 
-    def _pass_quotas(self, outcome: Outcome, formation: str) -> None:
-        """Toward a train, on this router's own links."""
+    def _media(self, outcome: Outcome, verdict: Verdict, every_link: bool) -> None:
+        """Each link to the next routers has a step. Spare copies come and go, and are no port."""
         assert self.ritp
-        peers = self.ritp.control.peers.values()
-        peer = next((each for each in peers if each.holder.formation == formation), None)
-        for terms in (each.terms for each in peer.adjacencies.values()) if peer else ():
-            medium, worst = terms.key.medium, terms.worst_priority
-            if medium in outcome.ports and worst is not None and outcome.priority > worst:
-                outcome.say(
-                    "media", f"{medium} is past its quota, with no priority worse than {worst}"
-                )
-                outcome.ports.remove(medium)
-                if not outcome.ports:
-                    raise DroppedError("over_quota")
+        keys = {each.link: each.terms.key for each in self.ritp.adjacencies()}
+        tried: dict[tuple[str, str], TriedWay] = {}
+        for each in sorted(verdict.ways, key=lambda each: (each.refusal, each.is_spare)):
+            if key := keys.get(each.way.link):
+                tried.setdefault((key.router, key.medium), each)
+        peers = {peer for peer, _ in tried}
+        spares: list[str] = []
+        for link in self.ritp.links():
+            if every_link or link["peer"] in peers:
+                way, verb = tried.get((link["peer"], link["medium"])), "passes over"
+                if way and not way.refusal:
+                    verb = "sends a spare copy by" if way.is_spare else "takes"
+                    (spares if way.is_spare else outcome.ports).append(link["medium"])
+                figures = _figures(link, way.refusal if way else Drop.PASS)
+                outcome.say("media", f"it {verb} {link['medium']} to {link['peer']}: {figures}")
+        outcome.ports = outcome.ports or spares
+        if not (verdict.ways or verdict.dropped):
+            outcome.say("media", "it waits for a medium, since its class is resent")
+
+    def _exits(self, outcome: Outcome, verdict: Verdict, network: "Network", train: str) -> None:
+        """Toward a train, the last hops that other routers are to make."""
+        view = network.view(train)
+        listed = [*view.all_firm.values(), *view.all_spare.values()] if view else []
+        names = {
+            (tag_of(router), tag_of(medium)): f"{medium} at {router}"
+            for exits in listed
+            for router, medium in exits
+        }
+        taken = [(way.exit_router, way.exit_medium) for way, _, no in verdict.ways if not no]
+        if exits := [names[each] for each in taken if each in names]:
+            outcome.say("media", f"the train has chosen {', '.join(exits)}")
 
     def _limit(self, asked: Question, outcome: Outcome) -> None:
         name, steps = self.limits.sensor_named(asked.source), len(outcome.steps)
-        if name in self.limits.table.removed:
-            raise DroppedError("sensor_removed")
         for port in outcome.ports:
             own = [
                 each
@@ -288,12 +297,17 @@ class Explainer:
             outcome.say("limit", "none applies")
 
 
-def _side_toward(car: int, view: dict[str, Any]) -> str:
-    cars = next(each["cars"] for each in view["formations"] if not each["relative"])
-    return (
-        "local"
-        if car == view["car"]
-        else "high"
-        if cars.index(car) > cars.index(view["car"])
-        else "low"
-    )
+def _check(verdict: Verdict, details: dict[Drop, str]) -> None:
+    if verdict.dropped:
+        raise DroppedError(verdict.dropped.name.lower(), details.get(verdict.dropped))
+
+
+def _figures(link: dict[str, Any], refusal: Drop) -> str:
+    figures: str = link["state"]
+    if link["rate_out_bps"] is not None:
+        figures += f", {link['rate_out_bps'] / 1e6:.1f} Mbit/s, {link['loss_out']:.1%} loss"
+    if (worst := link["worst_priority"]) is not None:
+        figures += f", past its quota, with no priority worse than {worst}"
+    if refusal not in (Drop.PASS, Drop.OVER_QUOTA):
+        figures += f", but {MEANINGS[refusal.name.lower()]}"
+    return figures

@@ -8,6 +8,7 @@ Rules for every included file:
 - A stage returns `PASS` or the reason for a drop. Only the caller that stops the packet counts it.
 - Bytes from the network are read through a `Cursor`. Only a header that `parse` or
   `transport_header_length` has found whole is used in place, by its named fields.
+- A stage that sends, counts or spends anything must not do so while `trace` is set.
 - A folder uses only the folders that are included before it.
 - An array of `PyObject*` borrows from a Python container beside it, which keeps the objects alive.
 """
@@ -33,6 +34,7 @@ include "base/kernel.pxi"
 include "base/bytes.pxi"
 include "base/cursor.pxi"
 include "base/drops.pxi"
+include "base/trace.pxi"
 include "base/memory.pxi"
 include "base/ranges.pxi"
 include "base/seen.pxi"
@@ -129,3 +131,4 @@ include "ritp/ritp.pxi"
 # What joins them
 include "routing.pxi"
 include "pipeline.pxi"
+include "dry_run.pxi"

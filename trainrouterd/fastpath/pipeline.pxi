@@ -285,7 +285,7 @@ cdef class Pipeline(Routing):
             return reason
         while next_segment(&segments, &packet):
             self.local.show(INBOUND, &packet)
-            self.refuse(&packet, self.route(&packet) if self.tap is None else self.enter(&packet))
+            self.refuse(&packet, self.enter(&packet))
         return PASS
 
     cdef inline Drop check_sender(self, const Packet* packet) noexcept nogil:

@@ -14,8 +14,10 @@ cdef class Routing(Context):
     cdef uint32_t exceeded_mtu  # of the port that last said TOO_BIG
 
     @cython.final
-    cdef Drop enter(self, Packet* packet) noexcept nogil:
-        """Route a packet from the TAP, which no kernel has routed before us."""
+    cdef inline Drop enter(self, Packet* packet) noexcept nogil:
+        """Route a packet from the local port. With a TAP, no kernel has routed it before us."""
+        if self.tap is None:
+            return self.route(packet)
         if self.directory is None:
             return NO_ROUTE
         if self.is_gateway(destination_of(packet)):
@@ -93,13 +95,17 @@ cdef class Routing(Context):
     @cython.final
     cdef Drop deliver(self, Packet* packet) noexcept nogil:
         cdef Drop reason
+        if trace != NULL:
+            trace.port = <PyObject*>self.local
         if self.is_gateway(destination_of(packet)):
-            return self.route(packet) if self.pings.answer(packet) else NO_SERVICE
+            if not self.pings.answer(packet):
+                return NO_SERVICE
+            return self.route(packet) if trace == NULL else PASS
         if self.tap is not None and not self.is_gateway(source_of(packet)) and age(packet):
             return TTL_EXPIRED
         reason = self.local.admit(packet, self.now_ns)
         self.exceeded_mtu = self.local.mtu
-        if reason:
+        if reason or trace != NULL:
             return reason
         self.local.show(OUTBOUND, packet)
         return self.local.send(packet, self.now_ns)
@@ -109,6 +115,9 @@ cdef class Routing(Context):
         """Count a routed packet's drop, if it was one, and tell its sender."""
         cdef Packet error
         if not reason:
+            return
+        if trace != NULL:
+            trace.refusal = reason
             return
         self.drops.note(reason)
         if not self.errors.write(&error, packet, reason, self.exceeded_mtu, self.now_ns):

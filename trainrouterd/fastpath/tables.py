@@ -5,7 +5,7 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 if TYPE_CHECKING:
-    from trainrouterd.fastpath.core import Link, Policy
+    from trainrouterd.fastpath.core import Drop, Link, Policy, Port
 
 Span = tuple[int, int]
 """First and last, both included."""
@@ -114,3 +114,27 @@ class Way(NamedTuple):
     link: "Link"
     exit_router: int = 0
     exit_medium: int = 0
+
+
+class TriedWay(NamedTuple):
+    way: Way
+    is_spare: bool
+    refusal: "Drop"
+
+
+class Verdict(NamedTuple):
+    """What a dry run has found. The fields of stages that the packet did not reach are empty."""
+
+    dropped: "Drop"
+    packet: bytes
+    """As this router's rewriting has left it."""
+    port: "Port | None"
+    """The local port or an inter-car port. A packet for a medium has `ways` instead."""
+    traffic_class: int | None
+    policy: "Policy | None"
+    """The one that picked the ways, if the packet sets out into RITP here."""
+    toward: int
+    """The number of the router or train that RITP takes it to."""
+    is_relayed: bool
+    ways: list[TriedWay]
+    """A bonded packet takes one of those that do not refuse it. Any other takes them all."""

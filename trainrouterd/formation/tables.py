@@ -1,10 +1,13 @@
 """Turns what discovery has found into the fast path's tables."""
 
+from collections.abc import Iterable
+
 from trainrouterd.config import models
 from trainrouterd.config.addressing import MAX_RELATIVE, Plan, tag_of
 from trainrouterd.fastpath.core import CarPort, Directory, Mapping, Pipeline
 from trainrouterd.formation.discovery import Discovery
 from trainrouterd.formation.hello import Side
+from trainrouterd.formation.survey import Formation
 
 
 def crossing(plan: Plan, out_by: Side, in_by: Side) -> Mapping:
@@ -16,6 +19,16 @@ def crossing(plan: Plan, out_by: Side, in_by: Side) -> Mapping:
     return Mapping(
         host_bits=16, first=first, last=last, sign=sign, add=add, lowest=first, highest=last
     )
+
+
+def couplings_toward(plan: Plan, formations: Iterable[Formation], relative: int) -> list[Mapping]:
+    """The rewrites that a packet meets between our formation and that one, in order."""
+    step = 1 if relative > 0 else -1
+    onward = {each.relative: -step if each.turned else step for each in formations}
+    return [
+        crossing(plan, Side(onward[here]), Side(-onward[here + step]))
+        for here in range(0, relative, step)
+    ]
 
 
 def port_on(pipeline: Pipeline, side: Side) -> CarPort:

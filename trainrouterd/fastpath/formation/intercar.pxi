@@ -203,6 +203,8 @@ cdef class CarPort(UdpPort):
         cdef Pieces pieces
         cdef Packet piece
         cdef Drop reason
+        if trace != NULL:
+            trace.port = <PyObject*>self
         if not self.joined:
             return NO_NEIGHBOUR
         if not journey.hops_left:
@@ -221,6 +223,8 @@ cdef class CarPort(UdpPort):
             return reason
         if self.coupling is not None and rewrite(packet, self.coupling):
             return OUT_OF_RANGE
+        if trace != NULL:
+            return PASS
 
         clamp_mss(packet, self.mtu)
         open_pieces(&pieces, packet, longest)
@@ -242,9 +246,13 @@ cdef class CarPort(UdpPort):
         return self.mtu
 
     cdef inline uint8_t priority_of(self, const Packet* packet) noexcept nogil:
+        cdef uint8_t traffic_class
         if self.classifier is None:
             return USUAL_PRIORITY
-        return self.classifier.treatments[self.classifier.class_of(packet)].priority
+        traffic_class = self.classifier.class_of(packet)
+        if trace != NULL:
+            trace.traffic_class = traffic_class
+        return self.classifier.treatments[traffic_class].priority
 
     cdef inline void send_plain(self, const CableRecord* record, Packet* packet) noexcept nogil:
         cdef uint8_t* at = self.begin(

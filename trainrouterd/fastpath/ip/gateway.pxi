@@ -42,7 +42,7 @@ cdef class PingAnswerer:
                 self.fragmented = request
         store32(packet.ip + IP_SOURCE, destination_of(packet))
         store32(packet.ip + IP_DESTINATION, source)
-        if not is_fragment(packet):
+        if not is_fragment(packet) and trace == NULL:
             give_id(packet.ip)
         store16(packet.ip + IP_FRAGMENT, load16(packet.ip + IP_FRAGMENT) & ~DONT_FRAGMENT)
         packet.ip[IP_TTL] = INITIAL_TTL

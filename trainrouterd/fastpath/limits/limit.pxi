@@ -91,6 +91,26 @@ cdef class Limiter:
             record(&bucket.tally, cost, passes, now_ns)
         return passes
 
+    cdef bint would_allow(self, uint32_t source, uint32_t length, int64_t now_ns) noexcept with gil:
+        """What `allows` says on a copy."""
+        cdef Limiter copy = Limiter([])
+        cdef LimitRule* rules = <LimitRule*>allocate(self.rule_count, sizeof(LimitRule))
+        cdef uint32_t number
+        free(copy.rules)
+        copy.rules, copy.rule_count = rules, self.rule_count
+        copy.rule_of_source, copy.bucket_count = self.rule_of_source, self.bucket_count
+        memcpy(rules, self.rules, self.rule_count * sizeof(LimitRule))
+        memcpy(copy.numbers, self.numbers, sizeof(self.numbers))
+        for number in range(1, self.bucket_count + 1):
+            copy.buckets[number] = self.buckets[number]
+            copy.buckets[number].rule = rules + (self.buckets[number].rule - self.rules)
+        return copy.allows(source, length, now_ns)
+
+    cdef inline bint admits(self, const Claim* claim, int64_t now_ns) noexcept nogil:
+        if trace != NULL:
+            return self.would_allow(claim.source, claim.length, now_ns)
+        return self.allows(claim.source, claim.length, now_ns)
+
     cdef inline uint16_t* set_of(self, uint32_t source) noexcept nogil:
         cdef uint32_t mixed = source * <uint32_t>0x9e3779b1U  # Fibonacci hashing
         return &self.numbers[WAYS * (mixed >> (32 - SET_BITS))]

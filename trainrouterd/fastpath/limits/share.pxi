@@ -115,6 +115,23 @@ cdef class Sharer:
             self.backlogged[claim.rank >> 6] |= <uint64_t>1 << (claim.rank & 63)
         return passes
 
+    cdef bint would_allow(self, const Claim* claim, int64_t now_ns) noexcept with gil:
+        """What `allows` says on a copy."""
+        cdef Sharer copy = Sharer(
+            self.capacity.per_s, self.capacity.burst, self.capacity.in_bits, self.overhead
+        )
+        memcpy(copy.ranks, self.ranks, sizeof(self.ranks))
+        memcpy(copy.backlogged, self.backlogged, sizeof(self.backlogged))
+        memcpy(copy.flows, self.flows, FLOWS * sizeof(Flow))
+        copy.backlog, copy.credit, copy.served_ns = self.backlog, self.credit, self.served_ns
+        copy.best, copy.best_until_ns, copy.others = self.best, self.best_until_ns, self.others
+        copy.cut, copy.cut_since_ns = self.cut, self.cut_since_ns
+        copy.cut_until_ns = self.cut_until_ns
+        return copy.allows(claim, now_ns)
+
+    cdef inline bint admits(self, const Claim* claim, int64_t now_ns) noexcept nogil:
+        return self.allows(claim, now_ns) if trace == NULL else self.would_allow(claim, now_ns)
+
     cdef inline bint has_room(self, Flow* flow, double cost, int64_t now_ns) noexcept nogil:
         cdef double room = self.capacity.burst / (1 if flow.rank == self.best else 2)
         cdef double tight = self.capacity.burst / 6, ahead, heaviest, greed

@@ -98,20 +98,16 @@ cdef class Link(Waiter):
     cdef inline bint has_feedback(self) noexcept nogil:
         return self.current is not None and self.current.has_feedback
 
-    cdef inline bint allows(self, const Envelope* envelope, int64_t now_ns) noexcept nogil:
-        """Charge a packet to the limits on this link's port, and count a refusal."""
+    cdef inline Drop admit(self, const Envelope* envelope, int64_t now_ns) noexcept nogil:
+        """Charge a packet to this link's quota, and to the limits on its port."""
         cdef const Claim* claim = &envelope.traffic.claim
-        cdef Drop reason
         if self.current is None or not envelope.is_limited:
-            return True
+            return PASS
         if envelope.traffic.priority > self.worst_priority:
-            reason = OVER_QUOTA
-        elif self.sharer is None:
-            reason = self.current.port.charge(claim, self.current.port.sharer, now_ns)
-        else:
-            reason = self.current.port.charge(claim, self.sharer, now_ns)
-        self.drops.note(reason)
-        return not reason
+            return OVER_QUOTA
+        if self.sharer is None:
+            return self.current.port.charge(claim, self.current.port.sharer, now_ns)
+        return self.current.port.charge(claim, self.sharer, now_ns)
 
     # Sending
 

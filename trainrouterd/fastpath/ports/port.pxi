@@ -27,9 +27,9 @@ cdef class Port(Notifier):
         """A source's own limit comes first, so that what it stops uses up no capacity."""
         if claim.rank == REMOVED:
             return SENSOR_REMOVED
-        if self.limiter is not None and not self.limiter.allows(claim.source, claim.length, now_ns):
+        if self.limiter is not None and not self.limiter.admits(claim, now_ns):
             return OVER_LIMIT
-        return PASS if sharer is None or sharer.allows(claim, now_ns) else NO_CAPACITY
+        return PASS if sharer is None or sharer.admits(claim, now_ns) else NO_CAPACITY
 
     cdef inline void show(self, uint32_t way, const Packet* packet) noexcept nogil:
         if self.capture is not None:

@@ -33,6 +33,7 @@ cdef struct FlowBucket:
 cdef class Flows:
     cdef FlowBucket* buckets
     cdef uint64_t seed
+    cdef FlowBucket copied_set[FLOW_BUCKET_WAYS]  # for a dry run
 
     def __cinit__(self):
         self.buckets = <FlowBucket*>allocate(
@@ -67,8 +68,11 @@ cdef class Flows:
     cdef inline FlowBucket* bucket_of(self, uint32_t flow) noexcept nogil:
         """A new flow takes the emptiest bucket of its set."""
         cdef FlowBucket* ways = self.buckets + FLOW_BUCKET_WAYS * (flow >> (32 - FLOW_BUCKET_BITS))
-        cdef FlowBucket* emptiest = ways
+        cdef FlowBucket* emptiest
         cdef int way
+        if trace != NULL:
+            ways = <FlowBucket*>memcpy(self.copied_set, ways, sizeof(self.copied_set))
+        emptiest = ways
         for way in range(FLOW_BUCKET_WAYS):
             if ways[way].flow == flow:
                 return &ways[way]

@@ -121,6 +121,12 @@ cdef class Bond(Waiter):
         if was_empty or not envelope.traffic.is_bulk:
             self.wait_until(BONDS, self.drain(now_ns))
 
+    cdef void try_ways(self, const Envelope* envelope, int64_t now_ns) noexcept nogil:
+        """For a dry run. Which of them a packet takes is decided only when it leaves the queue."""
+        cdef uint32_t index
+        for index in range(self.ways.count):
+            admits(&self.ways.ways[index], envelope, False, now_ns)
+
     cdef void repair(self, Held* held, int64_t now_ns) noexcept nogil:
         """It takes over `held`."""
         held.due_ns = now_ns + AVOID_NS
@@ -223,7 +229,7 @@ cdef class Bond(Waiter):
 
     cdef inline void send_first(self, Held* held, int index, int64_t now_ns) noexcept nogil:
         cdef uint64_t* number = &self.end.numbers[envelope_of(held).traffic_class]
-        if not (<Link>self.ways.ways[index].link).allows(envelope_of(held), now_ns):
+        if not admits(&self.ways.ways[index], envelope_of(held), False, now_ns):
             let_go(held)
             return
         envelope_of(held).destination = self.end.destination

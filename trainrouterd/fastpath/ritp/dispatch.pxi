@@ -85,6 +85,9 @@ cdef class Dispatcher:
         cdef Allowed allowed
         cdef Pieces pieces
         cdef Packet piece
+        if trace != NULL:
+            trace.toward = tunnel.destination
+            trace.traffic_class, trace.policy = traffic_class, policy
         if not chosen.count and not treatment.resent:
             return NO_MEDIUM
         if too_big(packet, self.mtu):
@@ -102,6 +105,10 @@ cdef class Dispatcher:
             return PASS
         if self.on_train and rewrite(packet, self.outward):
             return OUT_OF_RANGE
+        if trace != NULL:
+            if bond != NULL:
+                (<Bond>bond).try_ways(&envelope, now_ns)
+            return PASS
 
         clamp_mss(packet, tunnel.fitting(self.mtu))
         open_pieces(&pieces, packet, tunnel.fitting(self.mtu))
@@ -169,7 +176,7 @@ cdef class Dispatcher:
                 tunnel, &ways.ways[index], envelope, packet, now_ns
             ):
                 break
-            if (<Link>ways.ways[index].link).allows(envelope, now_ns):
+            if admits(&ways.ways[index], envelope, index >= ways.firm, now_ns):
                 allowed.ways[allowed.count] = &ways.ways[index]
                 allowed.count += 1
         if not (envelope.traffic.is_bulk or firm_only) and allowed.count == ways.count == 1:
@@ -183,6 +190,9 @@ cdef class Dispatcher:
         cdef double allowed_bps = min(SPARE_SHARE * (<Link>way.link).measured_bps, MAX_SPARE_BPS)
         cdef double weight = <double>SPARE_BPS / max(allowed_bps, <double>SPARE_BPS)
         cdef Tokens* tokens = &tunnel.streams[envelope.traffic_class].spare_copies
+        cdef Tokens copy
+        if trace != NULL:
+            copy, tokens = tokens[0], &copy
         return take_tokens(tokens, &self.spare_rate, 8.0 * weight * packet.length, now_ns)
 
     cdef inline void insure(
@@ -203,7 +213,7 @@ cdef class Dispatcher:
             and delay_by(other, now_ns) < delay_by(allowed.ways[0], now_ns)
             and not misleads(envelope, other, allowed.ways[0])
             and self.has_spare(tunnel, other, envelope, packet, now_ns)
-            and (<Link>other.link).allows(envelope, now_ns)
+            and admits(other, envelope, True, now_ns)
         ):
             allowed.ways[1], allowed.count = other, 2
         else:
@@ -261,7 +271,7 @@ cdef class Dispatcher:
                 return
             self.tally_of(envelope).copies += 1
             envelope.is_kept = False
-        if way != NULL and (<Link>way.link).allows(envelope, now_ns):
+        if way != NULL and admits(way, envelope, held.fate != UNSENT, now_ns):
             envelope.is_kept &= not way.exit.router
             send_by(way, envelope, &held.packet, now_ns)
 

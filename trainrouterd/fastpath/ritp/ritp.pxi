@@ -42,23 +42,16 @@ cdef class Ritp(Dispatcher):
         """Deal with an opened message. If it gives a packet for this router, set `ours`."""
         cdef Cursor message = cursor_over(data, length)
         cdef Envelope envelope
+        cdef bint ends_here
         cdef Drop reason = read_envelope(&message, &envelope, packet, now_ns - waited_ns)
         ours[0] = False
         if not (reason or envelope.traffic.is_message or link.current is None):
             link.current.port.show(INBOUND, packet)
-        if not reason and link.to_train:
-            reason = self.check_train(link, &envelope, packet, now_ns)
         if reason:
             return reason
-        if has_expired(&envelope.traffic, now_ns):
-            return EXPIRED
-        if envelope.destination != self.own_id:
-            if self.on_train:
-                return MISADDRESSED
-            if self.joins_trains or not self.is_between_trains(&envelope):
-                return self.relay(link, &envelope, packet, now_ns)
-            if not self.is_ground(self.own_id):
-                return BETWEEN_TRAINS
+        reason = self.steer(link, &envelope, packet, &ends_here, now_ns)
+        if not ends_here:
+            return reason
         if envelope.way:
             reason = self.reordering.note_way(&envelope, ECHO_LENGTH + length, now_ns)
         if reason or envelope.confirms:
@@ -74,6 +67,28 @@ cdef class Ritp(Dispatcher):
         if envelope.is_ordered and self.reordering.holds_back(&envelope, packet, now_ns):
             return PASS
         return self.accept(packet, envelope.is_bonded, ours, now_ns)
+
+    cdef inline Drop steer(
+        self, Link link, Envelope* envelope, Packet* packet, bint* ends_here, int64_t now_ns
+    ) noexcept nogil:
+        """Refuse what has come by a link, or relay it, or else set `ends_here`."""
+        cdef Drop reason = PASS
+        ends_here[0] = False
+        if link.to_train:
+            reason = self.check_train(link, envelope, packet, now_ns)
+        if reason:
+            return reason
+        if has_expired(&envelope.traffic, now_ns):
+            return EXPIRED
+        if envelope.destination != self.own_id:
+            if self.on_train:
+                return MISADDRESSED
+            if self.joins_trains or not self.is_between_trains(envelope):
+                return self.relay(link, envelope, packet, now_ns)
+            if not self.is_ground(self.own_id):
+                return BETWEEN_TRAINS
+        ends_here[0] = True
+        return PASS
 
     cdef inline Drop accept(
         self, Packet* packet, bint is_bonded, bint* ours, int64_t now_ns
@@ -174,7 +189,10 @@ cdef class Ritp(Dispatcher):
         cdef uint32_t toward = envelope.exit.router if by_exit else envelope.destination
         cdef PyObject* tunnel = self.by_id.find(toward)
         cdef Ways ways
+        cdef Way* way
         cdef uint32_t index
+        if trace != NULL:
+            trace.is_relayed, trace.toward = True, toward
         if not envelope.hops_left:
             return HOP_LIMIT
         if tunnel == NULL:
@@ -193,12 +211,13 @@ cdef class Ritp(Dispatcher):
         else:
             ways.count = min(ways.count, ways.firm if (<Tunnel>tunnel).to_train else 1U)
         for index in range(ways.count):
-            if (<Link>ways.ways[index].link).peer_id == came_by.peer_id:
-                came_by.drops.note(WRONG_WAY)
-            elif envelope.is_bonded and not (<Link>ways.ways[index].link).has_feedback():
-                came_by.drops.note(NO_ROUTE)  # an older router; the origin will soon know
-            elif (<Link>ways.ways[index].link).allows(envelope, now_ns):
-                send_by(&ways.ways[index], envelope, packet, now_ns)
+            way = &ways.ways[index]
+            if (<Link>way.link).peer_id == came_by.peer_id:
+                passes_by(way, WRONG_WAY, False)
+            elif envelope.is_bonded and not (<Link>way.link).has_feedback():
+                passes_by(way, NO_ROUTE, False)  # an older router; the origin will soon know
+            elif admits(way, envelope, False, now_ns) and trace == NULL:
+                send_by(way, envelope, packet, now_ns)
         return PASS if ways.count else NO_MEDIUM
 
     # Confirming

@@ -32,6 +32,21 @@ cdef inline uint32_t way_number(const Way* way) noexcept nogil:
     return (<Link>way.link).peer_id ^ (<Link>way.link).medium_id
 
 
+cdef inline bint passes_by(const Way* way, Drop refusal, bint is_spare) noexcept nogil:
+    """Count a way's refusal of a packet, if it is one."""
+    if trace != NULL:
+        trace_way(TriedWay(way.link, way.exit.router, way.exit.medium, is_spare, refusal))
+    else:
+        (<Link>way.link).drops.note(refusal)
+    return not refusal
+
+
+cdef inline bint admits(
+    const Way* way, const Envelope* envelope, bint is_spare, int64_t now_ns
+) noexcept nogil:
+    return passes_by(way, (<Link>way.link).admit(envelope, now_ns), is_spare)
+
+
 cdef inline void send_by(
     const Way* way, Envelope* envelope, const Packet* packet, int64_t now_ns
 ) noexcept nogil:

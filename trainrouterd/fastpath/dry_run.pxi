@@ -1,0 +1,129 @@
+# Asks the pipeline what it would do with a packet. base/trace.pxi has the rules for the stages.
+#
+# Nothing is decided here, except by which port such a packet would come in. It then enters the
+# stages where a real one does, once that is open.
+
+
+def dry_run(Pipeline pipeline not None, bytes data not None, bint from_lan=False):
+    """The packet comes by the port that its addresses suggest, unless it is `from_lan`."""
+    global trace
+    cdef bytearray copy = bytearray(data)
+    cdef Packet packet
+    cdef Trace found
+    cdef Drop reason
+    if parse(&packet, copy, len(copy), False) or is_fragment(&packet):
+        raise ValueError("that is no whole IPv4 packet")
+    if is_multicast(destination_of(&packet)):
+        raise ValueError("a group's packet has no dry run")
+    memset(&found, 0, sizeof(found))
+    found.traffic_class = found.policy = NOWHERE
+    pipeline.now_ns, trace = monotonic_ns(), &found
+    try:
+        if from_lan:
+            reason = try_from_lan(pipeline, &packet)
+        elif pipeline.directory is None:
+            reason = try_by_the_line(pipeline, &packet)
+        else:
+            reason = try_on_board(pipeline, &packet)
+    finally:
+        trace = NULL
+    return to_verdict(&found, reason or found.refusal, bytes(copy))
+
+
+cdef Drop try_from_lan(Pipeline pipeline, Packet* packet) except *:
+    cdef Drop reason = PASS if pipeline.directory is None else pipeline.check_sender(packet)
+    return reason if reason else pipeline.enter(packet)
+
+
+cdef Drop try_on_board(Pipeline pipeline, Packet* packet) except *:
+    cdef Directory directory = pipeline.directory
+    cdef Ritp ritp = pipeline.ritp
+    cdef uint32_t source = source_of(packet), destination = destination_of(packet), unused
+    if directory.in_this_car(source):
+        return try_from_lan(pipeline, packet)
+    if directory.on_board(source):
+        if directory.look_up(source, &unused):
+            return SPOOFED_SOURCE
+        return try_from_car(pipeline, directory.side_toward(source), packet)
+    if ritp is not None and ritp.inward is not None and ritp.inward.covers(destination):
+        return try_from_ritp(pipeline, packet)
+    if directory.relative(destination):
+        return try_from_lan(pipeline, packet)
+    if directory.side_of_radio() == HERE:  # it is from the ground, and has been rewritten
+        return pipeline.from_ritp(packet)
+    return try_from_car(pipeline, directory.side_of_radio(), packet)
+
+
+cdef Drop try_from_car(Pipeline pipeline, int32_t side, Packet* packet) except *:
+    cdef Directory directory = pipeline.directory
+    cdef Journey journey = Journey(side, MAX_CAR_HOPS, 0, UNCLASSIFIED)
+    cdef Drop reason = PASS
+    if is_lending(packet, directory) or directory.is_from_another_router(packet):
+        raise ValueError("one router's word to another has no dry run")
+    if directory.on_board(destination_of(packet)):  # as the car where it sets out does
+        reason = directory.look_up(destination_of(packet), &journey.tag)
+    if reason:
+        return reason
+    return pipeline.from_car(pipeline.low if side == LOW else pipeline.high, packet, &journey)
+
+
+cdef Drop try_by_the_line(Pipeline pipeline, Packet* packet) except *:
+    cdef PyObject* tunnel
+    if pipeline.ritp is not None:
+        tunnel = pipeline.ritp.by_address.find(source_of(packet))
+        if tunnel != NULL and (<Tunnel>tunnel).to_train:
+            return try_from_train(pipeline, (<Tunnel>tunnel).destination, packet)
+        tunnel = pipeline.ritp.by_address.find(destination_of(packet))
+        if tunnel != NULL and (<Tunnel>tunnel).destination == pipeline.ritp.own_id:
+            return try_from_ritp(pipeline, packet)
+    return try_from_lan(pipeline, packet)
+
+
+cdef Drop try_from_train(Pipeline pipeline, uint32_t train, Packet* packet) except *:
+    """The train is taken to have our classes, and to name no ground router."""
+    cdef Ritp ritp = pipeline.ritp
+    cdef Link link = Link(pipeline, train, 0, (source_of(packet), source_of(packet)))
+    cdef uint8_t traffic_class = ritp.classifier.class_of(packet)
+    cdef Treatment* treatment = &ritp.classifier.treatments[traffic_class]
+    cdef Envelope envelope
+    cdef bint ends_here
+    cdef Drop reason
+    address(&envelope, train, 0, unbonded(treatment.policy), treatment.priority)
+    treat(&envelope, traffic_class, treatment, pipeline.now_ns)
+    envelope.policy = <Policy>wire_policy(&envelope)
+    reason = ritp.steer(link, &envelope, packet, &ends_here, pipeline.now_ns)
+    if ends_here:
+        return try_from_ritp(pipeline, packet)
+    trace.traffic_class = traffic_class
+    return reason
+
+
+cdef Drop try_from_ritp(Pipeline pipeline, Packet* packet) except *:
+    cdef bint ours
+    cdef Drop reason = pipeline.ritp.accept(packet, False, &ours, pipeline.now_ns)
+    return pipeline.from_ritp(packet) if ours else reason
+
+
+cdef object to_verdict(const Trace* found, Drop reason, bytes packet):
+    cdef const TriedWay* way
+    cdef uint32_t index
+    tried = []
+    for index in range(found.way_count):
+        way = &found.ways[index]
+        tried.append(tables.TriedWay(
+            tables.Way(<Link>way.link, way.exit_router, way.exit_medium),
+            way.is_spare,
+            Drop(way.refusal),
+        ))
+    if not reason and tried and all([each.refusal for each in tried]):
+        reason = found.ways[0].refusal
+    return tables.Verdict(
+        dropped=Drop(reason),
+        packet=packet,
+        port=None if found.port == NULL else <Port>found.port,
+        traffic_class=None if found.traffic_class == NOWHERE else found.traffic_class,
+        policy=None if found.policy == NOWHERE else Policy(found.policy),
+        toward=found.toward,
+        is_relayed=found.is_relayed,
+        ways=tried,
+    )

@@ -11,7 +11,8 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 stand_ins: Mapping[str, Callable[..., Any]] | None = None
 """By each edge's module and name, as in `edges.monotonic`. One that is missing is an error."""

@@ -4,6 +4,8 @@ from copy import copy
 
 import click
 
+OVERRIDABLE = {"--socket", "--config"}  # an alias or a script gives these, and its caller again
+
 
 class StrictGroup(click.Group):
     """It checks its own options, and those of whichever command below it is called."""
@@ -20,6 +22,7 @@ def _check(context: click.Context, words: list[str]) -> None:
     twin.params = [copy(each) for each in command.params]
     singles = [p for p in twin.params if isinstance(p, click.Option) and not p.multiple]
     singles = [option for option in singles if not (option.is_flag or option.count)]
+    singles = [option for option in singles if OVERRIDABLE.isdisjoint(option.opts)]
     for option in singles:
         option.multiple = True
     context.resilient_parsing = True  # any other fault is for the real parse to report

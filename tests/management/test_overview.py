@@ -23,7 +23,9 @@ def heard(age_s=0, report=STANDING, **fields):
 def ground(*reports, **train):
     centre = SimpleNamespace(
         heard={each.report.key: each for each in reports},
-        is_behind=lambda report: False,
+        issuers=lambda: SimpleNamespace(label=lambda report: "Fleet CA"),
+        state=lambda report, issuers: "good",
+        has_lists=lambda report, issuers: True,
         network=SimpleNamespace(view=lambda formation: None),
     )
     api = Handlers({"trains": lambda: [TRAIN | train]}, actions={"formation": lambda _: "done"})

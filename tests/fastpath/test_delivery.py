@@ -110,11 +110,23 @@ def test_an_origin_that_restarts_is_heard_and_its_old_copies_are_still_known(rig
     assert (numbers(ground), ground.drops()) == ([0, 1], {"duplicate": 1})
 
 
-def test_a_train_can_neither_name_an_exit_nor_have_a_packet_sent_back(rig):
+def test_a_train_cannot_name_an_exit(rig):
+    car, ground = rig()
+    car.tunnel.choose(RATE, [Way(car.ways[0].link, exit_router=9, exit_medium=9)])
+    car.send(message(0), udp(PC, GENERAL))
+    ground.hear(car.on_air())
+    assert (ground.packets(), ground.on_air(0), ground.on_air(1)) == ([], [], [])
+    assert ground.drops() == {"spoofed_source": 2}
+
+
+def test_a_trains_packet_goes_back_over_the_radio_only_through_the_grounds_kernel(rig):
+    """The operator's firewall is there."""
     car, ground = rig()
     car.send(udp(PC, GENERAL))
-    car.tunnel.choose(RATE, [Way(car.ways[0].link, exit_router=9, exit_medium=9)])
-    car.send(message(0))
     ground.hear(car.on_air())
-    assert (ground.packets(), ground.on_air()) == ([], [])
-    assert ground.drops() == {"wrong_way": 1, "spoofed_source": 1}
+    assert (ground.on_air(0), ground.on_air(1), ground.drops()) == ([], [], {})
+    [packet] = ground.packets()
+    assert packet == bytes(udp(GENERAL, GENERAL))
+
+    ground.send(packet)
+    assert len(ground.on_air()) == 1

@@ -139,7 +139,9 @@ def assert_feeds_work(lab):
         data = "--data-binary", f"@{picture}"
         lab.run("w1", "curl", "--fail", *data, f"{API}/feeds/cam/picture")
         feeds = {feed["name"]: feed for feed in lab.show(car, "feeds")}
-        return feeds.get("cam", {}).get("frames") and feeds.get("wind", {}).get("value") and feeds
+        # A car gives out no picture of unknown age, so its first ones may not count.
+        has_picture = feeds.get("cam", {}).get("age_s") is not None and feeds["cam"]["frames"]
+        return has_picture and feeds.get("wind", {}).get("value") and feeds
 
     with lab.socket("w1-pc") as sensor:
         for car in RADIO_CARS:

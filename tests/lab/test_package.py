@@ -12,7 +12,7 @@ BRINGS = """
 lib/systemd/system/trainrouterd.service usr/lib/sysusers.d/trainrouterd.conf
 usr/lib/sysctl.d/60-trainrouterd.conf usr/share/man/man1/trainrouterctl-cert-sign.1.gz
 usr/share/bash-completion/completions/trainrouterctl usr/share/trainrouterd/trainrouterd.lua
-usr/share/doc/trainrouterd/examples/radio-car.toml
+usr/share/doc/trainrouterd/examples/radio-car.toml usr/share/doc/trainrouterd/CHANGELOG.md
 """
 
 

@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import count
 
-from netlab.lab import Lab
 from netlab.namespaces import wait_for
 from netlab.traffic.flows import DOWN, OFFICE, UP, Stream, finish_now, join_group
+from tests.lab.forking import ForkingLab
 from tests.packets import CHECKOUT
 
 NO_OFFLOADS = {"offloads": {"local": False, "udp_segment": False, "udp_gro": False}}
@@ -22,9 +22,9 @@ def lab_name():
 
 
 @contextmanager
-def checked_lab(scenario):
+def checked_lab(scenario, kind=ForkingLab):
     """A running lab, in which no daemon may log an exception."""
-    with Lab(lab_name()).running(scenario) as lab:
+    with kind(lab_name()).running(scenario) as lab:
         yield lab
         print(lab.last_words())  # pytest shows it if the test has failed
         for router in scenario.routers:

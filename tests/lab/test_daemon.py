@@ -6,14 +6,17 @@ import subprocess
 
 import pytest
 
+from netlab import scenario
+from netlab.lab import Lab
 from netlab.namespaces import daemon_folder, wait_for
 from netlab.traffic.flows import GENERAL
-from tests.lab.helpers import attempt, pings
+from tests.lab.helpers import attempt, checked_lab, pings
 
 
 @pytest.fixture
-def lab(start):
-    return start("two-radios")
+def lab():
+    with checked_lab(scenario.load("two-radios"), Lab) as lab:
+        yield lab
 
 
 def network_of(lab, host):

@@ -13,9 +13,9 @@ import tomli_w
 
 from netlab.benchmark.usage import usage_of
 from netlab.experiments import soak
-from netlab.lab import Lab
 from netlab.namespaces import wait_for
 from netlab.traffic.flows import DOWN, GENERAL, UP, Stream, connect, finish_now, iperf
+from tests.lab.forking import ForkingLab
 from tests.lab.helpers import (
     arrives_intact,
     assert_whole,
@@ -280,7 +280,7 @@ def test_a_transfer_survives_failover_to_a_smaller_mtu_with_no_icmp(lab, narrow)
 
 
 def test_a_short_soak():
-    report = soak.measure(Lab(lab_name()), seconds=8)
+    report = soak.measure(ForkingLab(lab_name()), seconds=8)
     soak.show(report)
     assert report["tcp_mb"] > 0 and report["exceptions"] == 0
     assert {row["duplicates"] for row in report["streams"]} == {0}

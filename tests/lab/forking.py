@@ -1,0 +1,50 @@
+"""A lab whose daemons skip their imports, which are most of the work of a short test.
+
+Such a daemon has every feature loaded, and shares its memory and its hash seed with the others. So
+a test of starting, of memory or of what is imported needs a plain `Lab`.
+"""
+
+import atexit
+import json
+import os
+import subprocess
+from functools import cache
+from pathlib import Path
+from threading import Lock
+
+from netlab.lab import Lab
+from netlab.namespaces import NETNS, LabError
+
+SERVER = Path(__file__).with_name("fork_server.py")
+_turn = Lock()
+
+
+class ForkingLab(Lab):
+    def start(self, host, label, *command):
+        python = self.programs(host) / "python"  # the Debian package has none
+        if command[0] != python.with_name("trainrouterd") or not python.exists():
+            super().start(host, label, *command)
+            return
+        request = {
+            "namespace": NETNS / self.full_name(host),
+            "log": self.log(label),
+            "command": list(map(str, command)),
+            "folder": Path.cwd(),
+            "environment": dict(os.environ),
+        }
+        with _turn:
+            server = _server(python)
+            print(json.dumps(request, default=str), file=server.stdin, flush=True)
+            answer = server.stdout.readline()
+        if not answer.strip().isdigit():
+            raise LabError(answer or f"{SERVER.name} has ended under {python}")
+        self.write(f"{label}.pid", answer)
+
+
+@cache
+def _server(python):
+    """One for the checkout, and one for each release."""
+    pipe = subprocess.PIPE
+    server = subprocess.Popen([python, "-P", SERVER], stdin=pipe, stdout=pipe, text=True)
+    atexit.register(server.communicate)
+    return server

@@ -27,7 +27,8 @@ def wait_for_value(lab, relay, name, value):
 
 
 def test_every_listed_car_is_collected_and_no_other_through_a_shunt_and_a_death(start):
-    lab = start("freight")
+    # Each relay is told its number once, which must not grow stale while the test runs.
+    lab = start("freight", config={"hosts": {"sensornet": {"stale_after": "1h"}}})
 
     def each_gives_its_own_number(host, numbers):
         found = {relay: car["values"].get("own") for relay, car in cars(lab, host).items()}

@@ -8,15 +8,17 @@ import threading
 from dataclasses import asdict
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+from click.testing import CliRunner
 from scapy.layers.inet import IP, UDP
 
 from netlab import releases
 from netlab.experiments.messages import client, delivered
-from netlab.namespaces import daemon_folder, run, wait_for
+from netlab.namespaces import run, wait_for
 from netlab.traffic.flows import OFFICE
 from tests.lab.fleet import DATA, each_release, get, read
 from tests.lab.helpers import exchange, wait_for_name
 from tests.lab.name_servers import SECRET, NameServer
+from trainrouterd.cli import control
 
 ETH_P_IP = 0x0800
 LEASED = "100.80.1.10"
@@ -176,11 +178,17 @@ def test_a_freight_host_keeps_its_list_readings_and_counters_and_hears_any_relay
     wait_for_reading(43.5)
 
 
+def new_control(*words):
+    done = CliRunner().invoke(control.main, words, catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout
+
+
 @each_release
 def test_its_example_configs_pass_with_the_certificates_that_it_issued(release, tmp_path):
     source, programs = releases.built(release)
     shutil.copytree(source / "config", tmp_path, dirs_exist_ok=True)
-    old, new = (str(folder / "trainrouterctl") for folder in (programs, daemon_folder()))
+    old = str(programs / "trainrouterctl")
     run([old, "cert", "ca", str(tmp_path)])
     (tmp_path / "fleet.key").write_text("0123456789abcdef")
     examples = sorted(tmp_path.glob("**/*.toml"))
@@ -195,6 +203,6 @@ def test_its_example_configs_pass_with_the_certificates_that_it_issued(release, 
     configs = [path for path in examples if path not in plans and path.name not in included]
     assert configs and plans
     for config in configs:
-        assert f"{config.name}: good" in run([new, "check", str(config)])
+        assert f"{config.name}: good" in new_control("check", str(config))
     for plan in plans:
-        assert json.loads(run([new, "battery", str(plan), "--json"]))
+        assert json.loads(new_control("battery", str(plan), "--json"))

@@ -36,21 +36,28 @@ def must(status):
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
 
-def enter(namespace):
-    """As `ip netns exec` does: the namespace's network, and a private /sys that shows it."""
+def enter(namespace, kind):
     with Path(namespace).open() as file:
-        must(libc.setns(file.fileno(), CLONE_NEWNET))
+        must(libc.setns(file.fileno(), kind))
+
+
+def mount_own_sys():
+    """As `ip netns exec` does, so that /sys shows the namespace's interfaces."""
     must(libc.unshare(CLONE_NEWNS))
     must(libc.mount(b"", b"/", b"none", ctypes.c_ulong(MS_SLAVE | MS_REC), None))
     flags = os.statvfs("/sys").f_flag & os.ST_RDONLY if libc.umount2(b"/sys", MNT_DETACH) else 0
     must(libc.mount(b"sysfs", b"/sys", b"sysfs", ctypes.c_ulong(flags), None))
 
 
-def become(namespace, log, command, folder, environment):
+def become(namespace, mounts_of, log, command, folder, environment):
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     try:
         os.setsid()
-        enter(namespace)
+        enter(namespace, CLONE_NEWNET)
+        if mounts_of:
+            enter(f"/proc/{mounts_of}/ns/mnt", CLONE_NEWNS)
+        else:
+            mount_own_sys()
         os.chdir(folder)
         output = os.open(log, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
     except OSError as error:

@@ -21,12 +21,21 @@ _turn = Lock()
 
 class ForkingLab(Lab):
     def start(self, host, label, *command):
-        python = self.programs(host) / "python"  # the Debian package has none
-        if command[0] != python.with_name("trainrouterd") or not python.exists():
+        if command[0] == self.programs(host) / "trainrouterd":
+            self.fork(host, label, *command)
+        else:
             super().start(host, label, *command)
+
+    def fork(self, host, label, *command, mounts_of=None):
+        """`mounts_of` is the pid of a process in that host, whose mounts the daemon is to see."""
+        python = self.programs(host) / "python"
+        if not python.exists():  # the Debian package has none
+            enter = ("nsenter", "--mount", "--target", mounts_of) if mounts_of else ()
+            super().start(host, label, *enter, *command)
             return
         request = {
             "namespace": NETNS / self.full_name(host),
+            "mounts_of": mounts_of,
             "log": self.log(label),
             "command": list(map(str, command)),
             "folder": Path.cwd(),

@@ -39,16 +39,17 @@ class Disk:
         mount = 'mount -t tmpfs -o size=20m tmpfs "$0" && touch "$0.ready" && exec sleep 600'
         lab.start(router, f"{router}-disk", "sh", "-c", mount, self.path)
         wait_for((lab.folder / f"{router}.disk.ready").exists, "the disk")
-        self._enter = "nsenter", "--mount", "--target", lab.pid(router, f"{router}-disk")
+        self._holder = lab.pid(router, f"{router}-disk")
         self.run(f"cp -a {lab.folder}/{router}.state $S/state || true")
 
     def run(self, script):
-        return self.lab.run(self.router, *self._enter, "sh", "-ec", f"S={self.path}; {script}")
+        enter = "nsenter", "--mount", "--target", self._holder
+        return self.lab.run(self.router, *enter, "sh", "-ec", f"S={self.path}; {script}")
 
     def start(self):
         lab, router = self.lab, self.router
         daemon = daemon_folder() / "trainrouterd", "--config", lab.folder / f"{router}.toml"
-        lab.start(router, router, *self._enter, *daemon)
+        lab.fork(router, router, *daemon, mounts_of=self._holder)
         wait_for(lambda: lab._answers(router), f"{router} to start", 90)
 
     def failing(self):

@@ -7,9 +7,9 @@ from trainrouterd.cli.control import main
 
 def single_options(command, *path):
     for each in command.params:
-        if isinstance(each, click.Option) and not (each.is_flag or each.multiple):
-            if each.opts[-1] not in ("--socket", "--config"):
-                yield " ".join(path), each.opts[0], each.opts[-1]
+        is_single = isinstance(each, click.Option) and not (each.is_flag or each.multiple)
+        if is_single and each.opts[-1] not in ("--socket", "--config"):
+            yield " ".join(path), each.opts[0], each.opts[-1]
     for name, below in getattr(command, "commands", {}).items():
         yield from single_options(below, *path, name)
 

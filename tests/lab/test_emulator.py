@@ -171,7 +171,7 @@ def test_mptcp_uses_every_link_and_the_best_alone_uses_one(way, tmp_path):
 def test_a_daemon_that_refuses_its_config_fails_the_trial_and_leaves_nothing():
     lab, settings = Lab(lab_name()), {"config": {"a1": {"wrong": 1}}}
     with pytest.raises(LabError, match=r"a1\.toml:\d+: wrong"):
-        carriers.trial(lab, carriers.links_of("fast"), "switch", settings=settings)
+        carriers.trial(lab, carriers.links_of("single"), "switch", settings=settings)
     assert lab.hosts() == []
 
 

@@ -18,7 +18,8 @@ from netlab.benchmark.usage import usage_of
 from netlab.lab import Lab
 from netlab.report import print_table
 from netlab.traffic import visitor
-from netlab.traffic.flows import DOWN, GENERAL, OFFICE, Stream, percentile, round_trips_ms
+from netlab.traffic.flows import DOWN, GENERAL, OFFICE, Stream, round_trips_ms
+from netlab.traffic.workloads import percentile
 from trainrouterd.trust.certificates import Holder
 
 PORT = 5201

@@ -19,7 +19,8 @@ from netlab.namespaces import wait_for
 from netlab.report import machine, print_table, with_range
 from netlab.scenario import Scenario
 from netlab.traffic.floods import flood
-from netlab.traffic.flows import Stream, iperf, percentile
+from netlab.traffic.flows import Stream, iperf
+from netlab.traffic.workloads import percentile
 
 SECONDS = 8
 TRIES = 10

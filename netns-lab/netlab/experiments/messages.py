@@ -18,7 +18,8 @@ from netlab import scenario
 from netlab.lab import Lab
 from netlab.namespaces import wait_for
 from netlab.report import machine, print_table
-from netlab.traffic.flows import UP, Stream, percentile
+from netlab.traffic.flows import UP, Stream
+from netlab.traffic.workloads import percentile
 from trainrouterd.client import Client, Outgoing, UserError
 
 WAYS = {"up": ("a1", "ground"), "down": ("ground", "a1")}

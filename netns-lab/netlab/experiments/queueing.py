@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from netlab.lab import Lab
 from netlab.report import machine, print_table
 from netlab.scenario import Scenario
-from netlab.traffic.flows import WAYS, Stream, iperf, percentile
+from netlab.traffic.flows import WAYS, Stream, iperf
+from netlab.traffic.workloads import percentile
 
 SECONDS = 20
 RATE = 100

@@ -18,7 +18,8 @@ from netlab import scenario
 from netlab.lab import Lab
 from netlab.report import machine, print_table
 from netlab.scenario import Edge, Link, Playback, Scenario
-from netlab.traffic.flows import WAYS, Delivery, Stream, percentile
+from netlab.traffic.flows import WAYS, Delivery, Stream
+from netlab.traffic.workloads import percentile
 from netlab.wiring import driving
 
 SECONDS = 110

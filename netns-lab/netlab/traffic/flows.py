@@ -1,6 +1,7 @@
 """Traffic between a lab's hosts, measured as an application would see it."""
 
 import json
+import math
 import re
 import select
 import socket
@@ -18,8 +19,9 @@ from typing import Any, Self
 
 from netlab import timestamps
 from netlab.namespaces import LabError, Namespaces, wait_for
+from netlab.traffic.workloads import Plan
 
-SO_RCVBUFFORCE = 33
+SO_SNDBUFFORCE, SO_RCVBUFFORCE = 32, 33
 QUIET_S = 0.5  # a stream is over when nothing has arrived for this long after its last datagram
 PATIENT_S = 2.0  # or for this long, while some are missing
 OFFICE, GENERAL = "198.51.100.10", "100.64.1.10"  # the second is a1-pc's, from the ground
@@ -52,7 +54,7 @@ class Delivery:
 
 
 class Stream(threading.Thread):
-    """Numbered UDP datagrams at a steady rate. It runs in the background until `finish`."""
+    """Numbered UDP datagrams, at a steady rate or by a plan, in the background until `finish`."""
 
     def __init__(
         self,
@@ -65,12 +67,14 @@ class Stream(threading.Thread):
         rate: float,
         dscp: int = 0,
         size: int = 150,
+        plan: Plan | None = None,
     ) -> None:
         super().__init__(daemon=True)
-        self._count, self._rate, self._size = count, rate, size
+        self._count, self._rate, self._size, self._plan = count, rate, size, plan
         self._out, self._in = spaces.socket(sender), spaces.socket(receiver)
         self._out.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)
         self._in.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 16 << 20)
+        self._out.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, 16 << 20)
         timestamps.enable(self._in)
         self._in.bind(("", 0))
         if IPv4Address(address).is_multicast:
@@ -126,12 +130,29 @@ class Stream(threading.Thread):
         with self._out, self._in:
             start = monotonic()
             while (number := len(self._sent_at)) < max(1, self._count):
-                if not self._receive(start + number / self._rate - monotonic()):
-                    self._sent_at.append(monotonic())
-                    with suppress(OSError):
-                        self._out.sendto(_NUMBER.pack(number).ljust(self._size), self._to)
+                if not self._receive(start + self._time_of(number) - monotonic()):
+                    self._send_from(number)
             while self._receive(QUIET_S if len(self._arrivals) == number else PATIENT_S):
                 pass
+
+    def _time_of(self, number: int) -> float:
+        return self._plan.times_s[number] if self._plan else number / self._rate
+
+    def _send_from(self, first: int) -> None:
+        """That one, and all that have the same time."""
+        now, number = monotonic(), first
+        while number == first or (
+            number < self._count and self._time_of(number) == self._time_of(first)
+        ):
+            size = self._plan.sizes[number] if self._plan else self._size
+            self._sent_at.append(now)
+            with suppress(OSError):
+                self._out.sendto(_NUMBER.pack(number).ljust(size), self._to)
+            number += 1
+
+    def delays_s(self) -> list[float]:
+        """After `finish`: of each that was sent. It is infinite for one that never came."""
+        return [self._arrived_at.get(n, math.inf) - at for n, at in enumerate(self._sent_at)]
 
     def _receive(self, wait_s: float) -> bool:
         if not select.select([self._in], [], [], max(0.0, wait_s))[0]:
@@ -148,10 +169,6 @@ def finish_now(streams: Collection[Stream]) -> list[Delivery]:
     for stream in streams:
         stream.stop()
     return [stream.finish() for stream in streams]
-
-
-def percentile(samples: list[float], percent: float) -> float:
-    return sorted(samples)[int(percent / 100 * (len(samples) - 1))]
 
 
 def join_group(sock: socket.socket, group: str) -> None:

@@ -3,7 +3,7 @@
 import math
 import random
 from array import array
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise, repeat
 from statistics import fmean
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -15,6 +15,14 @@ from trainrouterd.config import values
 
 TRANSFERS = {"bulk": ["cubic"], "cubic": ["cubic"], "bbr": ["bbr"], "eight": ["cubic"] * 8}
 NAMES = *TRANSFERS, "web", "video", "both", "voice", "udp"
+
+HEADLINES = dict.fromkeys(TRANSFERS, "share of the capacity") | {
+    "web": "mean time of a fetch",
+    "video": "frames whole within 200 ms",
+    "both": "mean of the two shares of the capacity",
+    "voice": "datagrams within 150 ms",
+    "udp": "datagrams within 150 ms",
+}
 
 LOAD_SHARE = 0.4  # of the mean capacity, for web and video
 FETCH_BYTES, FETCH_SHARES = (10_000, 100_000, 1_000_000), (0.6, 0.3, 0.1)
@@ -192,3 +200,24 @@ def fetch_figures(fetches: Sequence[tuple[int, float, bool]]) -> dict[str, Any]:
         f"median_{size // 1000}kb_ms": percentile(each, 50) if each else None
         for size, each in by_size.items()
     }
+
+
+def headline(name: str, flows: Mapping[str, Any], capacities_bps: Sequence[float]) -> float:
+    """A workload's one figure, from its flows'. The capacities are its way's, and the other's."""
+    match name:
+        case "web":
+            return float(flows["web"]["mean_ms"])
+        case "video":
+            return float(flows["video"]["frames_on_time"])
+        case "udp":
+            return float(flows["video"]["on_time"])
+        case "voice":
+            return fmean(each["on_time"] for each in flows.values())
+    there, back = (1e-6 * max(1, each) for each in capacities_bps)
+    if name == "both":
+        return fmean([flows["tcp"]["mbit_s"] / there, flows["tcp-back"]["mbit_s"] / back])
+    return float(sum(each.get("mbit_s", 0) for each in flows.values()) / there)
+
+
+def spell(name: str, figure: float) -> str:
+    return f"{figure:,.0f} ms" if name == "web" else f"{figure:.1%}"

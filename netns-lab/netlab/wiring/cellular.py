@@ -3,6 +3,7 @@
 import math
 import random
 from collections.abc import Iterator
+from functools import lru_cache
 from statistics import fmean
 
 from netlab.engine.core import Trace
@@ -15,6 +16,7 @@ BETWEEN_STALLS_S = 6, 24
 WALKS = (10, 0.4), (0.5, 0.8), (0.03, 0.35)
 
 
+@lru_cache(maxsize=32)
 def generate(seed: str, way: str, mean_bps: float) -> Trace:
     """The two ways of one seed never stall together."""
     chance = random.Random(f"{seed} {way}")

@@ -3,6 +3,8 @@
 import json
 import pickle
 import socket
+from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +33,21 @@ def trace_of(scenario: Scenario, name: str, way: str) -> Trace:
     if playback.start >= (length_s := trace.times_s[-1]):
         raise LabError(f"links.{name}.trace.start: {source} is only {length_s:g} s long")
     return trace
+
+
+def capacities(
+    scenario: Scenario, traces: Mapping[tuple[str, str], Trace], seconds: int
+) -> dict[str, dict[str, list[float]]]:
+    """By way and link, in each second. A link with no rate of its own is left out."""
+    found: dict[str, dict[str, list[float]]] = {way: {} for way in WAYS}
+    for (name, link), way in product(scenario.links.items(), WAYS):
+        if rate_bps := link.rate_bps(way):
+            found[way][name] = [rate_bps] * seconds
+        elif link.trace:
+            found[way][name] = traces[name, way].rates_bps(link.trace.start, seconds)
+        if link.police and name in found[way]:
+            found[way][name] = [min(each, link.police_bps) for each in found[way][name]]
+    return found
 
 
 def traces_of(scenario: Scenario) -> dict[tuple[str, str], Trace]:

@@ -30,7 +30,12 @@ Lines = list[tuple[int, str]]
 
 
 def read(path: Path) -> Trace:
-    text = unicodedata.normalize("NFKC", read_text(path, MOST_MIB))
+    return _trace_in(read_text(path, MOST_MIB), path)
+
+
+@lru_cache(maxsize=32)
+def _trace_in(text: str, path: Path) -> Trace:
+    text = unicodedata.normalize("NFKC", text)
     stripped = enumerate((line.strip(" \t,;") for line in text.split("\n")), start=1)
     lines = [(number, line) for number, line in stripped if line]
     if not lines:

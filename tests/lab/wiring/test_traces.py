@@ -4,9 +4,8 @@ from statistics import fmean
 
 import pytest
 
-from netlab.experiments.carriers import sets
 from netlab.scenario import Scenario
-from netlab.wiring import cellular, modems, recordings
+from netlab.wiring import cellular, modems, recordings, sets
 from trainrouterd.errors import UserError
 
 

@@ -11,19 +11,22 @@ from typing import Any, NamedTuple
 
 from netlab import releases
 from netlab.experiments.carriers.display import plot, show
-from netlab.experiments.carriers.sets import RECORDED, RECORDINGS, has_recordings, links_of
 from netlab.experiments.carriers.trials import trial
 from netlab.lab import Lab
 from netlab.namespaces import LabError
 from netlab.report import machine
+from netlab.wiring.sets import RECORDED, RECORDINGS, has_recordings, links_of, parted, settings_of
 
 __all__ = ["links_of", "measure", "plot", "show", "trial"]
+
+UDP = "video", "voice", "udp"
 
 
 class Case(NamedTuple):
     set: str
     traffic: str
     contender: str
+    links: str
 
 
 def measure(
@@ -39,7 +42,7 @@ def measure(
     cases = _cases(sets, traffic, contenders)
     if "released" in contenders:
         releases.built(releases.RELEASED[0])
-    is_generated = not has_recordings(recordings) and any(_links(s) in RECORDED for s in sets)
+    is_generated = not has_recordings(recordings) and any(c.links in RECORDED for c in cases)
     if is_generated:
         print(f"{recordings} holds no recordings, so the links are generated", file=sys.stderr)
     jobs = [
@@ -52,7 +55,7 @@ def measure(
         for done, (case, outcome) in enumerate(pool.imap_unordered(_attempt, jobs), start=1):
             outcomes[case].append(outcome)
             failed = ", failed" * ("failed" in outcome)
-            print(f"{done} of {len(jobs)}: {', '.join(case)}{failed}", file=sys.stderr)
+            print(f"{done} of {len(jobs)}: {', '.join(case[:3])}{failed}", file=sys.stderr)
         pool.close()
         pool.join()
     return {
@@ -67,19 +70,20 @@ def measure(
 
 def _cases(sets: Sequence[str], traffic: Sequence[str], contenders: Sequence[str]) -> list[Case]:
     """The unequal pair brings its fast link alone with it. MPTCP needs TCP, and several links."""
-    names = [each for name in sets for each in (name, name.replace("unequal", "fast"))]
+    named = []
+    for name in sets:
+        links, way = parted(name)
+        if "waysides" in settings_of(links):
+            raise LabError(f"{links} is for `lab score`; `lab run ritp` drives along a line")
+        named += [(name, links)] + [(f"fast-{way}", "single")] * (links == "unequal")
     cases = [
-        case
-        for case in dict.fromkeys(map(Case._make, product(names, traffic, contenders)))
-        if case.contender != "mptcp" or (case.traffic != "video" and _links(case.set) != "fast")
+        Case(name, kind, contender, links)
+        for (name, links), kind, contender in dict.fromkeys(product(named, traffic, contenders))
+        if contender != "mptcp" or (kind not in UDP and len(settings_of(links)["links"]) > 1)
     ]
     if not cases:
-        raise LabError("MPTCP carries no UDP; choose another contender for video")
+        raise LabError("MPTCP needs TCP and several links; choose another contender")
     return cases
-
-
-def _links(set_name: str) -> str:
-    return set_name.partition("-")[0]
 
 
 def _letters(number: int) -> str:
@@ -94,9 +98,10 @@ def _end_only_with_the_pool() -> None:
 
 def _attempt(job: tuple[str, Case, int, Path]) -> tuple[Case, dict[str, Any]]:
     name, case, seconds, recordings = job
-    links, way = links_of(_links(case.set), recordings), case.set.partition("-")[2]
     try:
-        return case, trial(Lab(name), links, case.contender, way, case.traffic, seconds)
+        settings, way = settings_of(case.links, recordings), case.set.rpartition("-")[2]
+        how = case.contender, way, case.traffic, seconds
+        return case, trial(Lab(name), settings["links"], *how, settings)
     except LabError as error:
         return case, {"failed": str(error)}
 

@@ -5,8 +5,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from netlab.experiments.carriers.trials import ON_TIME_MS
 from netlab.report import print_table, with_range
+from netlab.traffic.workloads import ON_TIME_MS
 
 CASE = ["Set", "Traffic", "Contender"]
 # Each column's heading, format, and path in a trial's figures
@@ -14,15 +14,31 @@ TCP_COLUMNS = [
     ("Capacity, Mbit/s", ".1f", "capacity_mbit_s"),
     ("TCP, Mbit/s", ".1f", "tcp_mbit_s"),
     ("Share", ".0%", "tcp_share"),
+    ("Share back", ".0%", "tcp_back_share"),
     ("Jain's index", ".3f", "fairness"),
 ]
+WEB_COLUMNS = [
+    ("Mean, ms", ".0f", "web mean_ms"),
+    ("p95, ms", ".0f", "web p95_ms"),
+    ("Median of 10 kB", ".0f", "web median_10kb_ms"),
+    ("100 kB", ".0f", "web median_100kb_ms"),
+    ("1 MB", ".0f", "web median_1000kb_ms"),
+    ("Unfinished", ".0f", "web unfinished"),
+]
+VOICE_COLUMNS = [
+    ("On time", ".1%", "figure"),
+    ("p99, ms", ".0f", "streams voice p99_ms"),
+    ("p99 back, ms", ".0f", "streams voice-back p99_ms"),
+]
 VIDEO_COLUMNS = [
+    ("Frames on time", ".1%", "streams video frames_on_time"),
     ("Lost", ".1%", "streams video lost"),
     ("Out of order", ".1%", "streams video out_of_order"),
     ("Median, ms", ".0f", "streams video p50_ms"),
     ("p99, ms", ".0f", "streams video p99_ms"),
     ("On time", ".1%", "streams video on_time"),
 ]
+OWN = {"web": WEB_COLUMNS, "video": VIDEO_COLUMNS, "udp": VIDEO_COLUMNS, "voice": VOICE_COLUMNS}
 SHARED_COLUMNS = [
     ("Control on time", ".1%", "streams control on_time"),
     ("Ordinary on time", ".1%", "streams ordinary on_time"),
@@ -36,8 +52,8 @@ def show(report: dict[str, Any]) -> None:
         f" {report['seconds']} s, {report['side_by_side']} side by side."
         f" On time is within {ON_TIME_MS} ms, one way."
     )
-    for is_video, own in ((False, TCP_COLUMNS), (True, VIDEO_COLUMNS)):
-        if results := [r for r in report["results"] if (r["traffic"] == "video") == is_video]:
+    for own in (TCP_COLUMNS, WEB_COLUMNS, VIDEO_COLUMNS, VOICE_COLUMNS):
+        if results := [r for r in report["results"] if OWN.get(r["traffic"], TCP_COLUMNS) is own]:
             print()
             _table(results, own + SHARED_COLUMNS)
     for result in report["results"]:
@@ -54,7 +70,7 @@ def _case(result: dict[str, Any]) -> list[str]:
 
 def _figure(found: Any, path: str) -> Any:
     for key in path.split():
-        found = found and found[key]
+        found = found.get(key) if found else None
     return found
 
 
@@ -85,16 +101,16 @@ def plot(report: dict[str, Any], figure: Figure) -> None:
     figure.supxlabel("Seconds")
     grid = figure.subplots(len(results), columns, squeeze=False, sharex=True)
     for result, (whole, *panels) in zip(results, grid, strict=True):
-        trials = sorted(result["trials"], key=lambda trial: trial["tcp_mbit_s"] or 0)
+        trials = sorted(result["trials"], key=lambda trial: trial["figure"])
         series = trials[len(trials) // 2]["series"]
         capacity, use = series["capacity_bps"], series["use_bps"]
-        for name in capacity:
-            _draw(panels.pop(0), name, capacity[name], use[name])
+        for name in use:
+            _draw(panels.pop(0), name, capacity.get(name, []), use[name])
         for unused in panels:
             unused.set_axis_off()
         sums = (list(map(sum, zip(*each.values(), strict=True))) for each in (capacity, use))
         _draw(whole, ", ".join(_case(result)), *sums)
-        if result["traffic"] != "video":
+        if result["traffic"] not in OWN:
             whole.stairs([rate / 1e6 for rate in series["tcp_bps"]], color="tab:red", baseline=None)
 
 

@@ -5,38 +5,27 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
-from netlab.experiments.carriers.sets import Links
+from netlab.conditions import WAYS
 from netlab.lab import Lab
 from netlab.namespaces import LabError, wait_for
-from netlab.releases import RELEASED
 from netlab.scenario import GROUND_LAN, Scenario
-from netlab.traffic import transfers
-from netlab.traffic.flows import WAYS, Delivery, Stream, percentile
-from netlab.wiring import modems
+from netlab.traffic import transfers, workloads
+from netlab.traffic.fetches import Fetches
+from netlab.traffic.flows import DOWN, UP, Stream
+from netlab.traffic.workloads import Flow
+from netlab.wiring import modems, sets
 from netlab.wiring.configs import Settings, merged
 
-ON_TIME_MS = 150
-SMALL_RATE, SMALL_BYTES = 50, 150
-VIDEO_BPS, VIDEO_BYTES = 4e6, 1200
-CONTROL_DSCP = 46
 LEAST_SUBFLOW_BYTES = 10_000  # far more than its handshake
 GROUND = f"{GROUND_LAN}.1"
 
-_CONTROL = {"dscp": CONTROL_DSCP, "mode": "duplicate", "priority": 0}
-TUNNELS: dict[str, Settings] = {
-    "switch": {},
-    "bond": {"config": {"all": {"classes": {"control": _CONTROL, "rest": {"mode": "bond"}}}}},
-    "released": {
-        "config": {"all": {"classes": {"control": _CONTROL}}},
-        "releases": dict.fromkeys(("a1", "ground"), RELEASED[0]),
-    },
-}
-TRANSFERS = {"cubic": ["cubic"], "bbr": ["bbr"], "eight": ["cubic"] * 8, "video": []}
+Ends = dict[str, tuple[str, str, str]]
+"""By the terminal that sends: the two hosts that stand for the terminals, and the far address."""
 
 
 def trial(
     lab: Lab,
-    links: Links,
+    links: sets.Links,
     contender: str,
     way: str = "up",
     traffic: str = "cubic",
@@ -49,42 +38,21 @@ def trial(
     `settings` are merged into the scenario. `inspect` is called as the traffic ends, and what it
     returns is kept as "inspected".
     """
-    is_direct = contender in ("alone", "mptcp")
-    base = {"formations": {"a": {"cars": [1]}}, "links": links}
-    scenario = Scenario(**merged(base | ({} if is_direct else TUNNELS[contender]), settings or {}))
-    capacity = {
-        name: modems.trace_of(scenario, name, way).rates_bps(link.trace.start, seconds)
-        for name, link in scenario.links.items()
-        if link.trace
-    }
-    best_first = sorted(capacity, key=lambda name: -sum(capacity[name]))
-    with lab.running(scenario, routers=not is_direct), ExitStack() as stack:
-        calling, ends = WAYS["up"], WAYS[way]
+    is_direct, back = contender in ("alone", "mptcp"), WAYS[way == "up"]
+    base = sets.train_with(contender, traffic) | {"links": links}
+    scenario = Scenario(**merged(base, settings or {}))
+    capacities = modems.capacities(scenario, modems.traces_of(scenario), seconds)
+    capacity = capacities[way]
+    means_bps = [sum(map(sum, capacities[each].values())) / seconds for each in (way, back)]
+    flows = workloads.flows_of(traffic, *(UP if way == "up" else DOWN)[:2], means_bps[0])
+    best_first = sorted(scenario.links, key=lambda name: -sum(capacity.get(name, ())))
+    with lab.running(scenario, routers=not is_direct):
+        ends: Ends = {UP[0]: UP, DOWN[0]: DOWN}
         if is_direct:
             _route(lab, scenario, best_first if contender == "mptcp" else best_first[:1])
-            calling = "a1", "ground", GROUND
-            back = "ground", "a1", scenario.link_address(best_first[0], "a1")
-            ends = calling if way == "up" else back
-        protocol = socket.IPPROTO_MPTCP if contender == "mptcp" else socket.IPPROTO_TCP
-        connections = [
-            transfers.open_connection(stack, lab, calling, congestion, protocol)
-            for congestion in TRANSFERS[traffic]
-        ]
-        if contender == "mptcp":
-            wait_for(
-                lambda: all(transfers.subflows(near) == len(capacity) for near, _ in connections),
-                "a subflow on each link",
-            )
-
-        began = lab.replay()
-        streams = _streams(lab, ends, traffic, seconds)
-        for stream in streams.values():
-            stack.callback(stream.stop)
-        oriented = [(near, far) if way == "up" else (far, near) for near, far in connections]
-        flows = transfers.transfer(oriented, began, seconds)
-        inspected = inspect(lab) if inspect else None
-        stack.close()
-        deliveries = {name: stream.finish() for name, stream in streams.items()}
+            on_board = scenario.link_address(best_first[0], "a1")
+            ends = {UP[0]: ("a1", "ground", GROUND), DOWN[0]: ("ground", "a1", on_board)}
+        figures, inspected = _run(lab, flows, ends, contender == "mptcp", seconds, inspect)
         use = lab.use()
         for router in () if is_direct else scenario.routers:
             if not lab.pid(router, router) or "Traceback" in lab.log(router).read_text():
@@ -93,31 +61,96 @@ def trial(
     def series(name: str, way: str) -> list[int]:
         return [8 * size for size in (use[name][way]["bytes"] + [0] * seconds)[:seconds]]
 
-    other_way = "down" if way == "up" else "up"
-    for name in capacity if contender == "mptcp" and flows else ():
+    def of_kind(*kinds: str) -> dict[str, Any]:
+        return {name: figures[name] for name, flow in flows.items() if flow.kind in kinds}
+
+    tcp = of_kind("transfer")
+    tcp_back = tcp.pop("tcp-back", None)
+    for name in scenario.links if contender == "mptcp" and tcp else ():
         if sum(series(name, way)) / 8 < LEAST_SUBFLOW_BYTES:
             raise LabError(f"MPTCP sent nothing on {name}")
-    totals, capacity_bits = [sum(flow) for flow in flows], sum(map(sum, capacity.values()))
+    rates_mbit_s = [each["mbit_s"] for each in tcp.values()]
     return {
         "best_link": best_first[0],
-        "capacity_mbit_s": capacity_bits / seconds / 1e6,
-        "tcp_mbit_s": 8 * sum(totals) / seconds / 1e6 if flows else None,
-        "tcp_share": 8 * sum(totals) / capacity_bits if flows and capacity_bits else None,
-        "fairness": jain_index(totals) if len(flows) > 1 else None,
-        "air_bytes": sum(sum(series(n, w)) for n in capacity for w in ("up", "down")) // 8,
-        "dropped": {name: use[name][way]["dropped"] for name in capacity},
-        "streams": {name: _summary(delivery) for name, delivery in deliveries.items()},
+        "capacity_mbit_s": means_bps[0] / 1e6,
+        "figure": workloads.headline(traffic, figures, means_bps),
+        "tcp_mbit_s": sum(rates_mbit_s) if tcp else None,
+        "tcp_share": 1e6 * sum(rates_mbit_s) / means_bps[0] if tcp and means_bps[0] else None,
+        "tcp_back_share": tcp_back and 1e6 * tcp_back["mbit_s"] / max(1, means_bps[1]),
+        "fairness": jain_index(rates_mbit_s) if len(tcp) > 1 else None,
+        "air_bytes": sum(sum(series(name, each)) for name in use for each in WAYS) // 8,
+        "dropped": {name: use[name][way]["dropped"] for name in use},
+        "streams": of_kind("datagrams", "video"),
+        "web": figures.get("web"),
         "series": {
             "capacity_bps": capacity,
-            "use_bps": {name: series(name, way) for name in capacity},
-            "use_back_bps": {name: series(name, other_way) for name in capacity},
-            "tcp_bps": [8 * sum(flow[second] for flow in flows) for second in range(seconds)],
+            "use_bps": {name: series(name, way) for name in use},
+            "use_back_bps": {name: series(name, back) for name in use},
+            "tcp_bps": [sum(each["rates_bps"][n] for each in tcp.values()) for n in range(seconds)],
         },
         "inspected": inspected,
     }
 
 
-def jain_index(shares: list[int]) -> float:
+def _run(
+    lab: Lab,
+    flows: dict[str, Flow],
+    ends: Ends,
+    is_multipath: bool,
+    seconds: int,
+    inspect: Callable[[Lab], object] | None,
+) -> tuple[dict[str, Any], object]:
+    """Each flow's figures, and what `inspect` has returned."""
+    protocol = socket.IPPROTO_MPTCP if is_multipath else socket.IPPROTO_TCP
+    scenario, figures = lab.state.scenario, dict[str, Any]()
+    plans = {
+        name: workloads.plan_of(flow, seconds)
+        for name, flow in flows.items()
+        if flow.kind in ("datagrams", "video")
+    }
+    with ExitStack() as stack:
+        connections = {}
+        for name, flow in flows.items():
+            if flow.kind == "transfer":  # the train calls, whichever end sends
+                pair = transfers.open_connection(stack, lab, ends[UP[0]], flow.congestion, protocol)
+                if is_multipath:
+                    _wait_for_subflows(pair[0], len(scenario.links))
+                connections[name] = pair if flow.sender == UP[0] else (pair[1], pair[0])
+        web = flows.get("web")
+        fetches = Fetches(stack, lab, ends[web.receiver], protocol) if web else None
+
+        began, streams = lab.replay(), {}
+        for name, plan in plans.items():
+            flow, count = flows[name], len(plan.sizes)
+            streams[name] = Stream(
+                lab,
+                *ends[flow.sender],
+                count=count,
+                rate=count / seconds,
+                dscp=flow.dscp,
+                plan=plan,
+            )
+            stack.callback(streams[name].stop)
+        if web and fetches:
+            done = fetches.run(workloads.fetches_of(web, seconds, f"{scenario.seed} web"), began)
+            figures["web"] = workloads.fetch_figures(done)
+        counts = transfers.transfer(list(connections.values()), began, seconds)
+        for name, each in zip(connections, counts, strict=True):
+            rates_bps = [8 * size for size in each]
+            figures[name] = {"mbit_s": sum(rates_bps) / seconds / 1e6, "rates_bps": rates_bps}
+        inspected = inspect(lab) if inspect else None
+    for name, stream in streams.items():
+        delivery = stream.finish()
+        odd = delivery.duplicates, delivery.out_of_order
+        figures[name] = workloads.stream_figures(flows[name], plans[name], stream.delays_s(), *odd)
+    return figures, inspected
+
+
+def _wait_for_subflows(end: socket.socket, count: int) -> None:
+    wait_for(lambda: transfers.subflows(end) == count, "a subflow on each link")
+
+
+def jain_index(shares: list[float]) -> float:
     """1 if all are equal, and 1/n if one has everything."""
     return sum(shares) ** 2 / (len(shares) * sum(share**2 for share in shares) or 1)
 
@@ -133,27 +166,3 @@ def _route(lab: Lab, scenario: Scenario, names: list[str]) -> None:
         lab.ip("a1", f"route add {GROUND} dev {name} src {address} metric {metric}")
         if metric:
             lab.ip("a1", f"mptcp endpoint add {address} dev {name} subflow")
-
-
-def _streams(lab: Lab, ends: tuple[str, str, str], traffic: str, seconds: int) -> dict[str, Stream]:
-    kinds: dict[str, tuple[float, int, int]] = {
-        "control": (SMALL_RATE, SMALL_BYTES, CONTROL_DSCP),
-        "ordinary": (SMALL_RATE, SMALL_BYTES, 0),
-    }
-    if traffic == "video":
-        kinds["video"] = VIDEO_BPS / 8 / VIDEO_BYTES, VIDEO_BYTES, 0
-    return {
-        name: Stream(lab, *ends, count=round(rate * seconds), rate=rate, size=size, dscp=dscp)
-        for name, (rate, size, dscp) in kinds.items()
-    }
-
-
-def _summary(delivery: Delivery) -> dict[str, float | None]:
-    """Shares are of all that were sent, and delays of those that came."""
-    delays_ms = delivery.delays_ms
-    return {
-        "on_time": sum(delay <= ON_TIME_MS for delay in delays_ms) / delivery.sent,
-        "lost": delivery.lost / delivery.sent,
-        "out_of_order": delivery.out_of_order / delivery.sent,
-        "duplicates": delivery.duplicates,
-    } | {f"p{p}_ms": percentile(delays_ms, p) if delays_ms else None for p in (50, 95, 99)}

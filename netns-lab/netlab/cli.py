@@ -16,15 +16,13 @@ import click
 from netlab import experiments
 from netlab.benchmark import cores
 from netlab.namespaces import LabError, Namespaces
+from netlab.simulator.commands import TRAFFIC, json_option, simulated
 from netlab.verbs import verbs
 from trainrouterd.errors import UserError
 
 if TYPE_CHECKING:
     from netlab.lab import Lab
 
-SETS = "carriers-up", "carriers-down", "rail-up", "rail-down", "unequal-up", "unequal-down"
-
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, not a table.")
 awake_option = click.option("--awake", is_flag=True, help="Keep a virtual machine's cores awake.")
 
 
@@ -59,7 +57,7 @@ def _report(
     return report
 
 
-@click.group(commands=dict(verbs.commands))
+@click.group(commands={**verbs.commands, **simulated.commands})
 @click.pass_context
 def main(context: click.Context) -> None:
     """Trains, couplings and radios in network namespaces. LAB_NAME keeps labs apart."""
@@ -229,7 +227,11 @@ def bench(rounds: int, seconds: int, awake: bool, as_json: bool) -> None:
 @awake_option
 @json_option
 @click.option(
-    "--set", "sets", type=click.Choice(SETS), multiple=True, help="[default: the first 3]"
+    "--set",
+    "sets",
+    metavar="NAME-WAY",
+    multiple=True,
+    help="[default: carriers-up, carriers-down, rail-up]",
 )
 @click.option(
     "--contender",
@@ -240,7 +242,7 @@ def bench(rounds: int, seconds: int, awake: bool, as_json: bool) -> None:
 )
 @click.option(
     "--traffic",
-    type=click.Choice(["cubic", "bbr", "eight", "video"]),
+    type=click.Choice(TRAFFIC),
     multiple=True,
     help="[default: cubic]",
 )

@@ -24,7 +24,7 @@ cdef class Box:
     cdef readonly int64_t wall_zero_ns
     cdef readonly dict interfaces
     cdef dict descriptors, ports
-    cdef int next_fd
+    cdef int next_fd, deaths
     cdef bint is_frozen
     cdef list deferred
     cdef public bint is_mute  # its daemon is dead, and is only being cleared away
@@ -47,7 +47,7 @@ cdef class Box:
 
     def call_later(self, double delay_s, callback, tuple arguments, context):
         cdef Callback call = Callback.__new__(Callback)
-        call.clock, call.box = self.clock, self
+        call.clock, call.box, call.deaths = self.clock, self, self.deaths
         call.callback, call.arguments, call.context = callback, arguments, context
         if delay_s < 1e9:
             call.set(self.clock.now_ns + nanoseconds(delay_s))
@@ -70,7 +70,9 @@ cdef class Box:
             event.set_by(self.clock.now_ns)
         self.deferred.clear()
 
-    def close_all(self):
+    def clear_away(self):
+        """The daemon's descriptors are closed, and its callbacks never run."""
+        self.deaths += 1
         for descriptor in list(self.descriptors.values()):
             descriptor.close()
 
@@ -97,6 +99,7 @@ cdef class Callback(Turn):
 
     cdef object callback, context
     cdef tuple arguments
+    cdef int deaths
 
     def cancel(self):
         self.due_ns, self.callback, self.arguments = NEVER, None, None
@@ -105,7 +108,7 @@ cdef class Callback(Turn):
         return self.callback is None
 
     cdef run(self):
-        if self.callback is None:
+        if self.callback is None or self.deaths != self.box.deaths:
             return
         if self.context is None:
             self.callback(*self.arguments)

@@ -30,6 +30,10 @@ cdef class Clock:
     def now(self):
         return self.seconds()
 
+    @property
+    def waiting(self):
+        return self.count
+
     cdef inline double seconds(self) noexcept:
         return self.now_ns / <double>NS_PER_S
 

@@ -73,7 +73,7 @@ class Daemon:
         self._complete(self.process.context.cleanup.aclose())
         self._clock.run_until(self._clock.now)
         self._loop.close()
-        self.box.close_all()
+        self.box.clear_away()
         if self.lan.gateway is self._stand_ins.tun:
             self.lan.gateway = None
         self.router = None

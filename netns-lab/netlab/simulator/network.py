@@ -140,7 +140,7 @@ class Network:
 
     def replay(self, conditions: dict[str, Conditions]) -> None:
         self.played.replay(conditions, self._clock.now)
-        for pipe in self._pipes():
+        for pipe in (*self._pipes(), *self._cables.values()):
             pipe.channel.count_from(self._clock.now)
         self._follow()
 
@@ -150,6 +150,11 @@ class Network:
     def _follow(self) -> None:
         for pipe in self._pipes():
             pipe.follow()
+
+    def slowest_s(self, seconds: slice) -> float:
+        """The longest that any link or cable took over a packet, in those seconds."""
+        pipes = [*self._pipes(), *self._cables.values()]
+        return max(max(pipe.channel.slowest_s[seconds], default=0) for pipe in pipes)
 
     def cover(self, name: str, losses: dict[str, float]) -> None:
         for (router, _), reach in self.radios[name].reaches.items():
@@ -165,6 +170,7 @@ class Network:
         for plugs in sorted(after - before):
             for near, far in (plugs, plugs[::-1]):
                 channel = Channel(self._chance(near, self._clock.now), "up", None, CABLE_BYTES)
+                channel.count_from(self.played.began)
                 self._cables[near] = pipe = Pipe(self._clock, channel, self._plugs[far][1])
                 self._shape(pipe, Conditions(), "up", UNSHAPED_CABLE_BPS)
                 self._plugs[near][1].reaches[0] = pipe

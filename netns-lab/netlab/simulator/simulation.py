@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
 from ipaddress import IPv4Network
@@ -155,6 +155,9 @@ class Simulation(Stage, logging.Handler):
         self.network.replay(self._state.conditions)
         return self.began
 
+    def end_events(self) -> None:
+        self._next_event = None
+
     # Traffic
 
     def send(
@@ -172,6 +175,22 @@ class Simulation(Stage, logging.Handler):
             ends = flows.Ends(one, other, self.address(*pair), self.address(*pair[::-1]))
         seed, seconds = f"{self.scenario.seed} {name}", min(seconds, flow.seconds or seconds)
         return flows.KINDS[flow.kind](self.clock, flow, ends, self._ports, seconds, seed)
+
+    def send_all(
+        self, plan: Mapping[str, Flow], seconds: float, by: str | None = None
+    ) -> dict[str, flows.Running]:
+        """Each is put in the result when its time comes."""
+
+        def begin(name: str, flow: Flow) -> None:
+            running[name] = self.send(flow, flow.length_s(seconds), name=name, by=by)
+
+        running: dict[str, flows.Running] = {}
+        for name, flow in plan.items():
+            if not flow.start:
+                begin(name, flow)
+            elif flow.length_s(seconds):
+                self.clock.call_at(self.now + flow.start, partial(begin, name, flow))
+        return running
 
     def address(self, sender: str, receiver: str) -> int:
         """As the sender knows it: along the train if that is joined, and else by the ground."""

@@ -1,0 +1,1 @@
+"""`lab swarm`: random trains, traffic and faults in the simulator, checked against rules."""

@@ -8,7 +8,6 @@ OpenSSL times its retransmissions by the wall clock, so we do not wait for them.
 """
 
 import hmac
-import secrets
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -19,7 +18,7 @@ from typing import Self
 from cryptography import x509
 from OpenSSL import SSL, crypto
 
-from trainrouterd.system.edges import edge
+from trainrouterd.system.edges import edge, random_bytes
 from trainrouterd.trust.certificates import Holder, Identity, is_revoked
 
 DATAGRAM_BYTES = 1200
@@ -49,7 +48,7 @@ class Party:
         self, identity: Identity, clock: Callable[[], datetime] = lambda: datetime.now(UTC)
     ) -> None:
         self._clock = clock
-        self._cookie_key = secrets.token_bytes(32)
+        self._cookie_key = random_bytes(32)
         self.on_verdict: Callable[[x509.Certificate, bool], None] = lambda ours, accepted: None
         """Told when a peer accepts our certificate, or a handshake fails because of it."""
         self.turned_away: set[Holder] = set()

@@ -12,6 +12,7 @@ from typing import Any
 from netlab.engine.core import Box, Clock, Event, Interface, Lan, Socket, Tun
 from netlab.simulator import handshake
 from netlab.simulator.loop import Inline
+from trainrouterd.config.models import Config
 from trainrouterd.fastpath.core import KEEPALIVE_S, Keepalives
 from trainrouterd.system import interfaces
 
@@ -110,7 +111,7 @@ class StandIns:
         keepalives.is_stopped = True
 
     @contextmanager
-    def _kernel_routes(self, config: object) -> Iterator[Callable[..., None]]:
+    def _kernel_routes(self, config: Config) -> Iterator[Callable[..., None]]:
         """Where the routers of a LAN announce trains, the last to do so gets their packets."""
 
         def set_route(block: IPv4Network, reachable: bool, then: Any = _nothing) -> None:
@@ -127,6 +128,8 @@ class StandIns:
             self._lan.routes = [each for each in self._lan.routes if each != route]
 
         leaving: dict[IPv4Network, Event] = {}
+        for network in config.ritp.routes:
+            set_route(network, reachable=True)
         yield set_route
         self._lan.routes = [each for each in self._lan.routes if each[2] is not self.tun]
 

@@ -83,10 +83,11 @@ def _workload(
     """
     cars = {car.router: car for car in scenario.cars}
     ways = way, WAYS[way == "up"]
-    if first := next((cars[k.router] for k in scenario.links.values() if k.router in cars), None):
-        ours = {car.router for car in scenario.cars if car.formation == first.formation}
+    if callers := sorted((k.router for k in scenario.links.values()), key=lambda r: r not in cars):
+        own = cars[callers[0]].formation if callers[0] in cars else None
+        ours = {callers[0], *(car.router for car in scenario.cars if car.formation == own)}
         names = [n for n, link in scenario.links.items() if link.router in ours and not link.shares]
-        ends = first.terminal, scenario.office
+        ends = f"{callers[0]}-pc", scenario.office
         unshaped = [UNSHAPED_LINK_BPS] * seconds
         means = [sum(sum(capacities[w].get(n, unshaped)) for n in names) / seconds for w in ways]
     else:
@@ -96,7 +97,7 @@ def _workload(
             joined = joined.union(*(pair for pair in pairs if pair & joined))
         train = [car.terminal for car in scenario.cars if car.formation in joined]
         if len(train) < 2:
-            raise LabError("a workload needs a car with a link, or two cars; or add [traffic]")
+            raise LabError("a workload needs a link, or two cars; or add [traffic]")
         ends, means = (train[0], train[-1]), [UNSHAPED_CABLE_BPS] * 2
     sender, receiver = ends if way == "up" else ends[::-1]
     return workloads.flows_of(traffic, sender, receiver, means[0]), means

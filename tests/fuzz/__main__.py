@@ -1,53 +1,24 @@
 """`python -m tests.fuzz INPUTS [SEED]`, as root, with netns-lab on PYTHONPATH.
 
-It makes a namespace, and runs itself there twice: once for the fast path, built under
-AddressSanitizer and UBSan, and once for the Python parsers.
+It makes a namespace, and runs itself there twice: once for the Python parsers, and once for the
+sanitized fast path. Each target then has a process of its own, since libFuzzer runs only once.
 """
 
+import gc
 import importlib
 import os
-import random
+import re
+import shutil
 import subprocess
 import sys
-import sysconfig
 import tempfile
-from importlib import util
+import traceback
 from pathlib import Path
 
-from netlab.namespaces import Namespaces, run
-from tests.fuzz.mutation import fuzz
+from netlab.namespaces import Namespaces
+from tests.fuzz import sanitized
 
-CORE = "trainrouterd.fastpath.core"
-CHECKOUT = Path(__file__).parents[2]
-
-
-def sanitized_core(folder):
-    source, built = f"{folder}/core.c", f"{folder}/core.so"
-    run(
-        [
-            sys.executable,
-            "-m",
-            "cython",
-            f"{CHECKOUT}/trainrouterd/fastpath/core.pyx",
-            "-o",
-            source,
-        ],
-        limit_s=600,
-    )
-    flags = "-shared -fPIC -g1 -fsanitize=address,undefined -fno-sanitize-recover -D_GNU_SOURCE"
-    run(
-        [
-            "gcc",
-            *flags.split(),
-            f"-I{sysconfig.get_path('include')}",
-            source,
-            "-o",
-            built,
-            "-lcrypto",
-        ],
-        limit_s=600,
-    )
-    return built
+PROGRESS = re.compile(r"^#\d+\s.* cov: (\d+) .*\n", re.MULTILINE)
 
 
 def run_all(inputs, seed):
@@ -56,41 +27,63 @@ def run_all(inputs, seed):
         spaces.create(["box"])
         spaces.folder.mkdir(parents=True, mode=0o700)
         spaces.ip("box", "link set lo up", "addr add fe80::1/64 dev lo nodad")
-        again = sys.executable, "-m", "tests.fuzz", inputs, seed, spaces.name
-        with (
-            subprocess.Popen(spaces.command("box", *again)) as python,
-            tempfile.TemporaryDirectory() as folder,
-        ):
-            library = run(["gcc", "-print-file-name=libasan.so"]).strip()
-            # libstdc++ too, or the sanitizer fails at the first C++ exception in any library.
-            checked = "env", f"LD_PRELOAD={library} libstdc++.so.6", "ASAN_OPTIONS=detect_leaks=0"
-            checked += ("PYTHONMALLOC=malloc",)  # or it would not see small objects being freed
-            failed = subprocess.call(
-                spaces.command("box", *checked, *again, sanitized_core(folder))
-            )
+        again = "PYTHONHASHSEED=0", sys.executable, "-m", "tests.fuzz", inputs, seed, spaces.name
+        with subprocess.Popen(spaces.command("box", "env", *again)) as python:
+            checked = "env", *sanitized.environment(), *again, sanitized.build(spaces.folder)
+            failed = subprocess.call(spaces.command("box", *checked))
         return failed or python.returncode
     finally:
         spaces.destroy()
 
 
-def run_some(inputs, seed, lab_name, core=None):
-    if core:
-        spec = util.spec_from_file_location(CORE, core)
-        sys.modules[CORE] = module = util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-    spaces, failed = Namespaces(lab_name), False
-    for name in ["packets", "lifetimes", "frames"] if core else ["parsers", "routers", "lending"]:
-        for make, share in importlib.import_module(f"tests.fuzz.{name}").TARGETS.items():
-            count = int(inputs) * share // 1000
-            taken, failures = fuzz(random.Random(seed), make(spaces), count)
-            print(
-                f"{make.__name__}: {count} inputs, {count - taken} refused",
-                *failures,
-                sep="\n",
-                flush=True,
-            )
-            failed |= bool(failures) or not taken
-    os._exit(failed)  # the routers go with their namespace
+def run_some(inputs, seed, lab_name, core_path=None):
+    core = core_path and sanitized.Core(core_path)
+    from tests.fuzz import guided  # after that, or it would load the usual build
+
+    names = ["packets", "lifetimes", "frames"] if core else ["parsers", "routers", "lending"]
+    modules = [importlib.import_module(f"tests.fuzz.{name}") for name in names]
+    if not core:
+        guided.instrument_python()
+    gc.freeze()  # or each child would copy all the pages that its collector looks at
+
+    def run_one(make, count, spaces):
+        guided.fuzz(name_of(make), make(spaces), count, seed, spaces.folder, core)
+
+    passed = [
+        in_child(lab_name, run_one, make, int(inputs) * share // 1000)
+        for module in modules
+        for make, share in module.TARGETS.items()
+    ]
+    os._exit(not all(passed))
+
+
+def name_of(make):
+    return f"{make.__module__.rpartition('.')[2]}.{make.__name__}"
+
+
+def in_child(lab_name, run_one, make, count):
+    """Returns whether it passed. If not, all that it and libFuzzer have said is shown."""
+    spaces = Namespaces(lab_name)
+    spaces.folder = Path(tempfile.mkdtemp(dir=spaces.folder))
+    with tempfile.TemporaryFile("w+", errors="replace") as log:
+        if not (child := os.fork()):
+            try:
+                os.dup2(log.fileno(), sys.stderr.fileno())
+                run_one(make, count, spaces)
+            except BaseException:
+                traceback.print_exc()
+            finally:
+                os._exit(1)
+        passed = os.waitpid(child, 0)[1] == 0
+        log.seek(0)
+        said = log.read()
+    said += "".join(f"{path.read_bytes()!r}\n" for path in spaces.folder.glob("fault-*"))
+    shutil.rmtree(spaces.folder)
+    blocks = max(map(int, PROGRESS.findall(said)), default=0)
+    print(f"{name_of(make)}: reached {blocks} blocks", flush=True)
+    if not passed:
+        print(f"{name_of(make)} failed", PROGRESS.sub("", said), sep="\n", flush=True)
+    return passed and blocks > 0
 
 
 if len(sys.argv) > 3:

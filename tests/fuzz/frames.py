@@ -1,8 +1,8 @@
 """What a lender or a borrower takes from the cable."""
 
 from tests.fastpath.test_lending import BORROWER, CHANNEL, Lender, frame
-from tests.fuzz.mutation import Target
 from tests.fuzz.packets import empty, mended
+from tests.fuzz.target import Target
 from tests.packets import number
 from trainrouterd.fastpath import core
 

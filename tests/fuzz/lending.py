@@ -3,8 +3,8 @@
 import zlib
 from unittest.mock import patch
 
-from tests.fuzz.mutation import Target
 from tests.fuzz.routers import _routers
+from tests.fuzz.target import Target
 from tests.lending.test_offers import status
 from tests.packets import number
 from trainrouterd.fastpath import core

@@ -10,8 +10,8 @@ from itertools import count
 
 from tests.fastpath import rig
 from tests.fastpath.rig import EVERYTHING
-from tests.fuzz.mutation import Target
 from tests.fuzz.packets import CAR, GENERAL, OFFICE, empty
+from tests.fuzz.target import Target
 from tests.packets import udp
 from trainrouterd.fastpath import core
 from trainrouterd.fastpath.tables import Carriage, Treatment, Way, span_of

@@ -12,7 +12,7 @@ from scapy.layers.l2 import ARP, Ether
 from tests import trdp
 from tests.fastpath import rig
 from tests.fastpath.bottleneck import feedback
-from tests.fuzz.mutation import Target
+from tests.fuzz.target import Target
 from tests.packets import number
 from trainrouterd.config.addressing import Plan
 from trainrouterd.fastpath import core

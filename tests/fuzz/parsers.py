@@ -14,7 +14,7 @@ from netlab.wiring import recordings
 from tests.formation import test_health, test_querier
 from tests.formation.test_takeover import Formation
 from tests.formation.train import HIGH, LOW, Train
-from tests.fuzz.mutation import Target
+from tests.fuzz.target import Target
 from tests.ground.test_zone import ZONE
 from tests.packets import CHECKOUT
 from tests.position.lines import segment, sign, write

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from dns import message
 
 from netlab.traffic import visitor
-from tests.fuzz.mutation import Target
+from tests.fuzz.target import Target
 from tests.management.test_schedule import MOVING
 from tests.packets import CHECKOUT
 from trainrouterd.config.addressing import tag_of, train_id

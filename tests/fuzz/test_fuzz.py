@@ -7,8 +7,8 @@ from tests.packets import CHECKOUT
 
 
 def test_no_input_breaks_a_parser():
-    """FUZZ_INPUTS and FUZZ_SEED make a longer run, or another."""
-    inputs, seed = os.environ.get("FUZZ_INPUTS", "100000"), os.environ.get("FUZZ_SEED", "1")
+    """FUZZ_INPUTS and FUZZ_SEED make a longer run, or another. FUZZ_KEEP keeps what it finds."""
+    inputs, seed = os.environ.get("FUZZ_INPUTS", "25000"), os.environ.get("FUZZ_SEED", "1")
     done = subprocess.run(
         [sys.executable, "-m", "tests.fuzz", inputs, seed],
         cwd=CHECKOUT,

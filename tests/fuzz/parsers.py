@@ -10,6 +10,8 @@ from operator import xor
 
 from dns import message, rrset
 
+from netlab import scenario
+from netlab.namespaces import LabError
 from netlab.wiring import recordings
 from tests.formation import test_health, test_querier
 from tests.formation.test_takeover import Formation
@@ -360,6 +362,17 @@ def plans(spaces):
     return _file(spaces, "plan.toml", battery.load, [_bare(EXAMPLES / "plans" / "twelite.toml")])
 
 
+def scenarios(spaces):
+    seed = """
+formations.a.cars = [1]
+events = [{ at = 4, do = "link lte --steps 0,15 --mtu 1420" }, { at = 5, do = "move a --at 1" }]
+links.lte = { router = "a1", throttle = "1mbit", trace = { up = "steady:1mbit", down = "x.csv" } }
+traffic.x = { kind = "video", sender = "a1-pc", receiver = "office", rate = "2mbit" }
+"""
+    target = _file(spaces, "scenario.toml", lambda path: scenario.load(str(path)), [seed.encode()])
+    return target._replace(allowed=(*target.allowed, LabError))
+
+
 def lines(spaces):
     return _file(spaces, "x.geojson", line.load_line, [(EXAMPLES / "line.geojson").read_bytes()])
 
@@ -495,6 +508,7 @@ TARGETS = {
     rate_recordings: 3,
     configs: 4,
     plans: 2,
+    scenarios: 2,
     lines: 4,
     line_formats: 4,
     line_tracks: 1,

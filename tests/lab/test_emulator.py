@@ -4,6 +4,7 @@ import json
 import os
 import signal
 from contextlib import contextmanager
+from pathlib import Path
 from time import monotonic
 
 import pytest
@@ -13,6 +14,7 @@ from netlab.experiments import carriers
 from netlab.lab import Lab
 from netlab.namespaces import LabError, wait_for
 from netlab.traffic.flows import OFFICE, Stream
+from netlab.wiring import sets
 from tests.lab.helpers import exchange, lab_command, lab_name
 from trainrouterd.errors import UserError
 
@@ -103,6 +105,55 @@ def test_some_packets_are_overtaken(either):
     assert delivery.lost == 0 and 30 < delivery.out_of_order < 90
 
 
+def test_an_mtu_a_nat_and_a_slow_uplink_work_on_any_link(either):
+    either.link("lte", mtu=999)
+    assert burst(either, count=5).finish().received == 0
+    either.link("lte", restore=True, nat_changes=60)
+    with either.socket("a1") as near, either.socket("ground") as far:
+        far.bind(("", 0))
+        far.settimeout(10)
+        to = UP[2], far.getsockname()[1]
+        wait_for(lambda: near.sendto(b"out", to) and far.recvfrom(9)[1][1] == 20000, "the NAT")
+    exchange(either, *UP, b"and back")
+    either.link("lte", restore=True, rate="8mbit", rate_up="800kbit", buffer="1 MB")
+    up, down = (burst(either, ends).finish() for ends in (UP, DOWN))
+    assert max(up.delays_ms) + 1000 * up.seconds >= 980 > max(down.delays_ms) and not up.lost
+
+
+def test_a_neighbours_transfer_fills_the_queue_until_it_is_taken_away(either):
+    def delay_ms():
+        return min(burst(either, DOWN, count=3).finish().delays_ms, default=0)
+
+    either.link("lte", rate="4mbit", buffer="300 kB", neighbour="down")
+    wait_for(lambda: delay_ms() > 200, "the queue to fill")
+    either.link("lte", restore=True)
+    wait_for(lambda: 0 < delay_ms() < 100, "it to empty")
+
+
+def test_two_links_in_one_cell_share_its_capacity():
+    trace = dict.fromkeys(("up", "down"), "steady:800kbit")
+    links = {"lte": {"router": "a1", "trace": trace}, "other": {"router": "a1", "shares": "lte"}}
+    plan = scenario.Scenario(formations={"a": {"cars": [1]}}, links=links)
+    with Lab(lab_name()).running(plan, routers=False) as lab:
+        lab.replay()
+        streams = [burst(lab, ("a1", "ground", f"192.0.2.{host}")) for host in (1, 17)]
+        assert [stream.finish().received for stream in streams] == [100, 100]
+        seconds = zip(*(ways["up"]["bytes"] for ways in lab.use().values()), strict=False)
+        assert max(map(sum, seconds)) <= 101_000
+
+
+def test_events_and_stalls_happen_in_real_time(start):
+    def is_frozen():
+        return "\nState:\tT" in Path(f"/proc/{lab.pid('ground', 'ground')}/status").read_text()
+
+    events = [{"at": 0.5, "do": "link lte --delay 7"}, {"at": 0, "do": "link lte --delay 3"}]
+    lab = start("two-radios", events=events, stalls=["ground"])
+    lab.replay()
+    wait_for(lambda: lab.state.conditions["lte"].delay == 7, "the later event")
+    wait_for(is_frozen, "a stall", 60)
+    wait_for(lambda: not is_frozen(), "its end")
+
+
 def test_batches_are_not_spread_out_by_the_rate(either):
     either.link("lte", rate="400kbit", batch=400)
     delivery = burst(either, count=40, rate=40).finish()
@@ -168,6 +219,20 @@ def test_mptcp_uses_every_link_and_the_best_alone_uses_one(way, tmp_path):
             assert used[name] <= sum(capacity) + 1
 
 
+@pytest.mark.parametrize(
+    ("traffic", "contender"),
+    [("web", "mptcp"), ("web", "bond"), ("both", "bond"), ("voice", "alone")],
+)
+def test_each_workload_runs_on_real_sockets(traffic, contender):
+    links = sets.settings_of("1m")["links"]
+    found = carriers.trial(Lab(lab_name()), links, contender, "down", traffic, seconds=2)
+    if traffic == "web":
+        assert found["web"]["fetches"] and not found["web"]["unfinished"] and found["figure"] > 100
+    else:
+        assert 0 < found["figure"] <= 1
+        assert traffic == "voice" or min(found["tcp_share"], found["tcp_back_share"]) > 0
+
+
 def test_a_daemon_that_refuses_its_config_fails_the_trial_and_leaves_nothing():
     lab, settings = Lab(lab_name()), {"config": {"a1": {"wrong": 1}}}
     with pytest.raises(LabError, match=r"a1\.toml:\d+: wrong"):
@@ -186,6 +251,7 @@ def test_the_experiment_says_that_it_has_no_recordings_and_draws_its_plot(
     eight, video = (result["median"] for result in json.loads(done.stdout)["results"])
     assert 0 < eight["tcp_share"] < 1 and 1 / 8 <= eight["fairness"] <= 1
     assert video["tcp_share"] is None and video["streams"]["video"]["p50_ms"] >= 25
+    assert 0 <= video["figure"] == video["streams"]["video"]["frames_on_time"] <= 1
     assert (tmp_path / "lab-results" / "carriers.png").exists() and not Lab.beside(name)
     report = json.loads(done.stdout)
     report["results"][0]["trials"] += [eight | {"tcp_share": share} for share in (0, 1)]

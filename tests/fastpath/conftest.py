@@ -1,6 +1,7 @@
 import pytest
 
 from tests.fastpath.rig import connect
+from tests.fastpath.simulated import Machine
 
 
 @pytest.fixture
@@ -15,3 +16,9 @@ def rig(loopback):
     yield make
     for router in routers:
         router.close()
+
+
+@pytest.fixture
+def machine():
+    with Machine() as made:
+        yield made

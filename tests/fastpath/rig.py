@@ -4,7 +4,7 @@ import os
 import select
 import socket
 import struct
-import time
+from functools import partial
 from ipaddress import IPv4Network, IPv6Address
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -34,22 +34,20 @@ def drain(sock, wait_s=0.0):
     return found
 
 
-class Router:
-    def __init__(self, open_socket, address, own_id, offloading):
-        self.kernel, self._tun = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-        self._tun.setblocking(False)
-        self.offloading = offloading
-        local = core.LocalPort(core.Drops(), self._tun.fileno(), offloading, offloading)
+class Forwarder:
+    """A pipeline with two media. `media` has each one's descriptor, and where it sends to."""
+
+    def __init__(self, tun_fd, media, address, own_id, offloading):
+        self.offloading, self._peers = offloading, [peer for _, peer in media]
+        local = core.LocalPort(core.Drops(), tun_fd, offloading, offloading)
         self.pipeline = core.Pipeline(local, number(address))
         self.ritp = self.pipeline.ritp = core.Ritp(self.pipeline, own_id, 1400, own_id == CAR)
         self.tunnel = core.Tunnel(0 if own_id == CAR else CAR, epoch=7, to_train=own_id != CAR)
-        self.sockets = [open_socket() for _ in range(2)]
-        self.air = [open_socket() for _ in range(2)]
         self.ports, self.sessions, self.ways, self.secrets = [], [], [], []
         self.own_id = own_id
-        for sock in self.sockets:
+        for fd, _ in media:
             self.ports.append(port := core.MediumPort(local_drops := self.pipeline.drops))
-            port.fd, port.segmenting = sock.fileno(), offloading
+            port.fd, port.segmenting = fd, offloading
             self.pipeline.add_port(port)
         self.drops = lambda: {name: n for name, n in local_drops.read().items() if n}
 
@@ -62,7 +60,7 @@ class Router:
             receive_secret=receive_secret,
             port=self.ports[medium],
             link=link,
-            peer=Endpoint.at(IPv6Address("::1"), self.air[medium].getsockname()[1]),
+            peer=self._peers[medium],
             roams=True,
         )
         self.pipeline.sessions.add(session)
@@ -74,6 +72,21 @@ class Router:
         """Class n is for DSCP n."""
         rules = [ClassRule(n, dscp=[(n, n)]) for n in range(len(treatments))]
         self.ritp.classifier = core.Classifier(list(treatments), rules)
+
+
+class Router(Forwarder):
+    """With real sockets, and the real clock."""
+
+    def __init__(self, open_socket, address, own_id, offloading):
+        self.kernel, self._tun = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self._tun.setblocking(False)
+        self.sockets = [open_socket() for _ in range(2)]
+        self.air = [open_socket() for _ in range(2)]
+        media = [
+            (sock.fileno(), Endpoint.at(IPv6Address("::1"), air.getsockname()[1]))
+            for sock, air in zip(self.sockets, self.air, strict=True)
+        ]
+        super().__init__(self._tun.fileno(), media, address, own_id, offloading)
 
     def pace(self, until):
         """Serve the fast path's timer until a condition holds."""
@@ -148,10 +161,14 @@ def _link(caller, medium, listener, its_medium, admitted):
     listener.key(its_medium, caller.own_id, admitted, down, up, medium)
 
 
-def connect(spaces, car_offloads=True, ground_offloads=True, admitted=BLOCK, relayed=False):
+def connect(spaces, **options):
+    return build(partial(Router, _opener(spaces)), **options)
+
+
+def build(new_router, car_offloads=True, ground_offloads=True, admitted=BLOCK, relayed=False):
     """If it is `relayed`, medium 1 leads through a wayside router, which is given third."""
-    car = Router(_opener(spaces), "10.64.1.1", CAR, car_offloads)
-    ground = Router(_opener(spaces), "198.51.100.1", GROUND, ground_offloads)
+    car = new_router("10.64.1.1", CAR, car_offloads)
+    ground = new_router("198.51.100.1", GROUND, ground_offloads)
     directory = core.Directory(number("10.64.1.1"))
     directory.add_formation(0, 1, [1])
     car.pipeline.set_directory(directory)
@@ -159,7 +176,7 @@ def connect(spaces, car_offloads=True, ground_offloads=True, admitted=BLOCK, rel
     car.ritp.set_routes(*[core.Routes([(EVERYTHING, car.tunnel)])] * 2)
     route(ground, ground.tunnel, ground_tunnel())
     _link(car, 0, ground, 0, admitted)
-    others = [_relay(spaces, car, ground)] if relayed else []
+    others = [_relay(new_router, car, ground)] if relayed else []
     if not relayed:
         _link(car, 1, ground, 1, admitted)
     for router in (car, ground):
@@ -168,8 +185,8 @@ def connect(spaces, car_offloads=True, ground_offloads=True, admitted=BLOCK, rel
     return car, ground, *others
 
 
-def _relay(spaces, car, ground):
-    wayside, to_ground = Router(_opener(spaces), "198.18.1.1", WAYSIDE, False), ground_tunnel()
+def _relay(new_router, car, ground):
+    wayside, to_ground = new_router("198.18.1.1", WAYSIDE, False), ground_tunnel()
     _link(car, 1, wayside, 0, BLOCK)
     _link(wayside, 1, ground, 1, None)
     route(wayside, wayside.tunnel, to_ground)
@@ -194,38 +211,3 @@ def bond(router, ways):
         router.tunnel.destination = GROUND
     for policy in BONDS:
         router.tunnel.choose(policy, ways)
-
-
-class Air:
-    """Carries datagrams between routers, and serves their timers."""
-
-    def __init__(self, car, ground, wayside=None):
-        pairs = [((car, 0), (ground, 0)), ((car, 1), (ground, 1))]
-        if wayside:
-            pairs[1:] = [((car, 1), (wayside, 0)), ((wayside, 1), (ground, 1))]
-        self._far_end = dict(pairs) | {far: near for near, far in pairs}
-        self.delivered = {router: [] for router, _ in self._far_end}
-        self.loses = lambda sender, medium, datagram: False
-
-    def run(self, until):
-        give_up_at = time.monotonic() + 20
-        while not until():
-            assert time.monotonic() < give_up_at
-            self.step(0.01)
-
-    def step(self, wait_s=0):
-        """Returns whether there was anything to do."""
-        timers = [router.pipeline.pacer.fd for router in self.delivered]
-        socks = [sock for router in self.delivered for sock in router.air + router.sockets]
-        ready = select.select(timers + socks, [], [], wait_s)[0]
-        for (sender, medium), (receiver, at) in self._far_end.items():
-            for datagram in drain(sender.air[medium]):
-                if not self.loses(sender, medium, datagram):
-                    receiver.air[at].sendto(datagram, receiver.sockets[at].getsockname())
-            receiver.pipeline.poll(receiver.ports[at])
-            self.delivered[receiver] += receiver.packets()
-        for router, packets in self.delivered.items():
-            if router.pipeline.pacer.fd in ready:
-                router.pipeline.pace()
-            packets += router.packets()
-        return bool(ready)

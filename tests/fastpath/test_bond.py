@@ -6,23 +6,12 @@ from itertools import count
 import pytest
 from scapy.layers.inet import IP, TCP
 
-from tests.fastpath.rig import (
-    CAR,
-    EVERYTHING,
-    GROUND,
-    WAYSIDE,
-    Air,
-    bond,
-    ground_tunnel,
-    route,
-    steer,
-)
+from tests.fastpath.rig import CAR, EVERYTHING, GROUND, WAYSIDE, bond, ground_tunnel, route, steer
+from tests.fastpath.simulated import Air
 from tests.packets import udp
 from trainrouterd.fastpath import core
 from trainrouterd.fastpath.core import Policy
 from trainrouterd.fastpath.tables import Treatment
-
-pytestmark = pytest.mark.punctual  # the fast path's timers follow the real clock
 
 PC, GENERAL, OFFICE = "10.64.1.10", "100.64.1.10", "198.51.100.10"
 UP, DOWN = (PC, OFFICE), (OFFICE, GENERAL)
@@ -39,20 +28,18 @@ def small(number, dscp=0):
 
 
 class Bonded(Air):
-    def __init__(self, rig, **options):
-        routers = rig(car_offloads=False, ground_offloads=False, **options)
-        super().__init__(*routers)
-        self.car, self.ground, *_ = routers
-        steer(*routers)
-        for router in routers[:2]:
+    def __init__(self, machine, **options):
+        super().__init__(machine, **options)
+        steer(*self.routers)
+        for router in (self.car, self.ground):
             router.treat(Treatment(Policy.BONDED), Treatment(Policy.BEST_RATE))
             bond(router, router.ways)
 
     def numbers(self, receiver=None):
-        return [int.from_bytes(packet[-2:]) for packet in self.delivered[receiver or self.ground]]
+        return [int.from_bytes(packet[-2:]) for packet in (receiver or self.ground).delivered]
 
     def wait_for(self, total, receiver=None):
-        self.run(until=lambda: len(self.numbers(receiver)) >= total)
+        self.run_until(lambda: len(self.numbers(receiver)) >= total)
         return self.numbers(receiver)
 
     def transfer(self, numbers, ends=UP):
@@ -74,8 +61,8 @@ class Bonded(Air):
 
 
 @pytest.fixture(params=[False, True], ids=["direct", "relayed"])
-def air(rig, request):
-    return Bonded(rig, relayed=request.param)
+def air(machine, request):
+    return Bonded(machine, relayed=request.param)
 
 
 @pytest.mark.parametrize("ends", [UP, DOWN])
@@ -99,13 +86,13 @@ def test_the_last_packet_is_repaired_too(air):
     assert air.transfer([0]) == [0]
 
 
-def test_a_bond_that_has_sent_nothing_does_not_spoil_the_polls_of_another(rig):
-    air = Bonded(rig, relayed=True)
+def test_a_bond_that_has_sent_nothing_does_not_spoil_the_polls_of_another(machine):
+    air = Bonded(machine, relayed=True)
     air.car.treat(Treatment(Policy.BONDED_CHEAPEST))
     bond(air.car, air.car.ways[1:])
     air.lose_bulk(lambda place: place == 0)
     assert air.transfer([0]) == [0]
-    assert not any(router.drops() for router in air.delivered)
+    assert not any(router.drops() for router in air.routers)
 
 
 @pytest.mark.parametrize("medium", [0, 1])
@@ -119,11 +106,11 @@ def test_a_link_that_dies_costs_no_packet_and_is_used_when_it_returns(air, mediu
     assert air.transfer(range(200, 250)) == list(range(250))
 
 
-def test_a_gap_holds_up_only_bulk_and_is_given_up(rig):
-    air = Bonded(rig)
+def test_a_gap_holds_up_only_bulk_and_is_given_up(machine):
+    air = Bonded(machine)
     air.lose_bulk(lambda place: True)
     air.car.send(*bulk([0]))
-    air.run(until=lambda: not air.step(0.6))  # it has been repaired as often as it will be
+    air.run(5)  # it has been repaired as often as it will be
     air.cut()
     air.car.send(*bulk([1, 2]), small(9))
     assert air.wait_for(3) == [9, 1, 2]
@@ -140,7 +127,7 @@ def test_a_sender_that_restarts_is_put_in_order_anew(air):
 
 def test_a_receiver_that_restarts_joins_the_stream_where_it_is(air):
     air.transfer(range(300))
-    air.run(until=lambda: not air.step(0.2))
+    air.run(1)
     ground = air.ground
     ground.ritp = ground.pipeline.ritp = core.Ritp(ground.pipeline, GROUND, 1400, False)
     route(ground, ground.tunnel, ground_tunnel())
@@ -158,11 +145,14 @@ def test_with_no_bond_the_class_is_switched(air):
 def test_the_timer_rests_when_all_is_confirmed(air):
     air.lose_bulk(lambda place: place == 3)
     air.transfer(range(50))
-    air.run(until=lambda: not air.step(0.6))
+    air.run(2)
+    before = [router.timer_turns for router in air.routers]
+    air.run(60)
+    assert [router.timer_turns for router in air.routers] == before
 
 
-def test_a_link_past_its_quota_carries_only_the_priorities_allowed(rig):
-    air = Bonded(rig)
+def test_a_link_past_its_quota_carries_only_the_priorities_allowed(machine):
+    air = Bonded(machine)
     car = air.car
     car.ways[0].link.worst_priority = 3
     assert air.transfer(range(50)) == list(range(50))
@@ -173,8 +163,8 @@ def test_a_link_past_its_quota_carries_only_the_priorities_allowed(rig):
     assert (car.sessions[0].packets_sent, air.wait_for(51)[-1]) == (1, 51)
 
 
-def test_a_small_flows_lost_packet_is_rescued_by_another_link(rig):
-    air = Bonded(rig)
+def test_a_small_flows_lost_packet_is_rescued_by_another_link(machine):
+    air = Bonded(machine)
     air.cut(0)
     air.car.send(small(7, dscp=1))
     assert air.wait_for(1) == [7]
@@ -182,20 +172,20 @@ def test_a_small_flows_lost_packet_is_rescued_by_another_link(rig):
 
 
 @pytest.mark.parametrize("case", ["bulk", "by cost", "past its quota"])
-def test_what_is_not_rescued(rig, case):
-    air = Bonded(rig)
+def test_what_is_not_rescued(machine, case):
+    air = Bonded(machine)
     car = air.car
     car.treat(Treatment(Policy.LEAST_COST if case == "by cost" else Policy.BEST_RATE))
     car.ways[1].link.worst_priority = 0 if case == "past its quota" else 7
     air.cut(0)
     car.send(*bulk([0]) if case == "bulk" else [small(0)])
-    air.run(until=lambda: car.sessions[0].sent > 4)  # it has polled for a while
+    air.run_until(lambda: car.sessions[0].sent > 4)  # it has polled for a while
     assert car.sessions[1].packets_sent == 0
 
 
 @pytest.mark.parametrize(("round_trip_s", "copies"), [(0.04, 2), (0.2, 1)])
-def test_no_copy_of_tcp_takes_a_much_quicker_link(rig, round_trip_s, copies):
-    car = Bonded(rig).car
+def test_no_copy_of_tcp_takes_a_much_quicker_link(machine, round_trip_s, copies):
+    car = Bonded(machine).car
     car.tunnel.choose(Policy.BEST_RATE, car.ways[:1], car.ways[1:])
     for way, each in zip(car.ways, (round_trip_s, 0.02), strict=True):
         way.link.in_flight.expect(each, 10e6)
@@ -203,8 +193,8 @@ def test_no_copy_of_tcp_takes_a_much_quicker_link(rig, round_trip_s, copies):
     assert [session.packets_sent for session in car.sessions] == [2, copies]
 
 
-def test_what_waits_for_a_dead_link_follows_a_switch(rig):
-    air = Bonded(rig)
+def test_what_waits_for_a_dead_link_follows_a_switch(machine):
+    air = Bonded(machine)
     air.cut(0)
     air.car.send(*bulk(range(50), dscp=1))
     gone = air.car.sessions[0].packets_sent

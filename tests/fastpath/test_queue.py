@@ -5,12 +5,10 @@ import socket
 import pytest
 from scapy.layers.inet import IP, TCP
 
-from tests.fastpath.rig import Air
+from tests.fastpath.simulated import Air
 from tests.packets import udp
 from trainrouterd.fastpath.core import Policy
 from trainrouterd.fastpath.tables import Treatment
-
-pytestmark = pytest.mark.punctual  # the fast path's timers follow the real clock
 
 PC, OFFICE = "10.64.1.10", "198.51.100.10"
 ECN_CAPABLE, CONGESTED = 2, 3
@@ -21,21 +19,20 @@ def tcp(port, size=1300, tos=0, flags="A", **fields):
     return bytes(IP(src=PC, dst=OFFICE, tos=tos) / header / bytes(size))
 
 
-def queued(rig, packets, rate_bps=2e6):
+def queued(machine, packets, rate_bps=2e6):
     """What arrives of packets that come all at once to a busy link, and the drops."""
-    car, ground = rig(ground_offloads=False)
-    air = Air(car, ground)
+    car, ground = (air := Air(machine)).routers
     car.ways[0].link.shape(rate_bps)
     car.send(tcp(9), *packets)
-    air.run(until=lambda: len(air.delivered[ground]) + sum(car.drops().values()) > len(packets))
-    return [IP(packet) for packet in air.delivered[ground][1:]], car.drops()
+    air.run_until(lambda: len(ground.delivered) + sum(car.drops().values()) > len(packets))
+    return [IP(packet) for packet in ground.delivered[1:]], car.drops()
 
 
-def test_flows_take_turns_by_bytes_and_each_stays_in_order(rig):
+def test_flows_take_turns_by_bytes_and_each_stays_in_order(machine):
     long, short = (
         [tcp(port, size, seq=n) for n in range(12)] for port, size in ((1, 1340), (2, 420))
     )
-    arrived, _ = queued(rig, [*long[:4], tcp(2, seq=0), *short[1:]])
+    arrived, _ = queued(machine, [*long[:4], tcp(2, seq=0), *short[1:]])
     ports = [packet.sport for packet in arrived]
     assert 2 in ports[:3]
     assert 1 in ports[6:]
@@ -45,35 +42,35 @@ def test_flows_take_turns_by_bytes_and_each_stays_in_order(rig):
         assert numbers == sorted(numbers)
 
 
-def test_a_small_flow_goes_before_all_bulk(rig):
-    arrived, _ = queued(rig, [*map(tcp, range(1, 9)), udp(PC, OFFICE, sport=53)])
+def test_a_small_flow_goes_before_all_bulk(machine):
+    arrived, _ = queued(machine, [*map(tcp, range(1, 9)), udp(PC, OFFICE, sport=53)])
     assert arrived[0].sport == 53
 
 
-def test_a_flow_that_keeps_waiting_loses_a_few_packets(rig):
-    arrived, drops = queued(rig, [tcp(1)] * 50, rate_bps=600e3)
+def test_a_flow_that_keeps_waiting_loses_a_few_packets(machine):
+    arrived, drops = queued(machine, [tcp(1)] * 50, rate_bps=600e3)
     assert 0 < drops.pop("waited_too_long") == 50 - len(arrived) < 15
     assert not drops
 
 
-def test_it_is_marked_instead_if_it_can_take_that(rig):
-    arrived, drops = queued(rig, [tcp(1, tos=ECN_CAPABLE)] * 50, rate_bps=600e3)
+def test_it_is_marked_instead_if_it_can_take_that(machine):
+    arrived, drops = queued(machine, [tcp(1, tos=ECN_CAPABLE)] * 50, rate_bps=600e3)
     marked = [packet for packet in arrived if packet.tos == CONGESTED]
     assert (len(arrived), drops) == (50, {})
     assert 0 < len(marked) < 15
     assert all(int.from_bytes(bytes(packet)[:20]) % 0xFFFF == 0 for packet in marked)
 
 
-def test_the_longest_flow_pays_for_a_full_queue(rig):
-    car, ground = rig(ground_offloads=False)
-    air, link = Air(car, ground), car.ways[0].link
+def test_the_longest_flow_pays_for_a_full_queue(machine):
+    car, ground = (air := Air(machine)).routers
+    link = car.ways[0].link
     link.shape(100e3)
     for _ in range(3):
         car.send(*[tcp(1)] * 50)
     car.send(*[tcp(2, tos=ECN_CAPABLE)] * 5)
     assert car.drops()["queue_full"]
     link.shape(5e6)
-    air.run(until=lambda: sum(packet[21] == 2 for packet in air.delivered[ground]) == 5)
+    air.run_until(lambda: sum(packet[21] == 2 for packet in ground.delivered) == 5)
 
 
 @pytest.mark.parametrize(
@@ -91,9 +88,11 @@ def test_the_longest_flow_pays_for_a_full_queue(rig):
         ({}, {"port": 2}, False),
     ],
 )
-def test_an_ack_gives_way_only_to_one_that_says_more(rig, earlier, later, is_thinned):
+def test_an_ack_gives_way_only_to_one_that_says_more(machine, earlier, later, is_thinned):
     ack = {"port": 1, "size": 0}
-    arrived, drops = queued(rig, [tcp(**ack | {"ack": 100} | earlier), tcp(**ack | later, ack=200)])
+    arrived, drops = queued(
+        machine, [tcp(**ack | {"ack": 100} | earlier), tcp(**ack | later, ack=200)]
+    )
     assert drops == ({"ack_superseded": 1} if is_thinned else {})
     assert 200 in [packet.ack for packet in arrived]
 

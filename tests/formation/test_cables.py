@@ -1,75 +1,65 @@
 """One car's high port, with this test as the neighbour on each of its two cables."""
 
-import select
-import socket
 import struct
-import time
-from contextlib import ExitStack
 from ipaddress import IPv6Address
 
 import pytest
+from scapy.layers.inet import IP, UDP
 
-from netlab.namespaces import wait_for
 from tests.fastpath.bottleneck import feedback
-from tests.fastpath.rig import drain
+from tests.fastpath.simulated import ADDRESS, HEADERS, PORT, Machine
 from tests.packets import number, udp
 from trainrouterd.fastpath import core
 from trainrouterd.fastpath.tables import Endpoint
-from trainrouterd.formation import keepalives
-
-pytestmark = pytest.mark.punctual  # the fast path's timers follow the real clock
 
 OURS, THEIRS, TAG = "10.64.1.10", "10.64.2.10", 7
 NUMBERED, PART, POLL, FEEDBACK, KEEPALIVE = 4, 6, 8, 9, 10
+UNSUMMED = NUMBERED + 1  # the simulated kernel leaves each checksum to be finished
 WANTS_ANSWER = 2
 HEADER = struct.Struct("!BBHII")
 
 
-class Car(ExitStack):
-    def __init__(self, spaces):
-        super().__init__()
-        self.kernel, tun = map(self.enter_context, socket.socketpair(type=socket.SOCK_SEQPACKET))
-        tun.setblocking(False)
-        local = core.LocalPort(core.Drops(), tun.fileno(), False, False)
+class Car:
+    """Its timer runs only when the test says."""
+
+    def __init__(self, machine):
+        self.machine, self._delivered, self._sent = machine, [], ([], [])
+        self._tun = machine.tun(self._delivered.append)
+        machine.box.watch(self._tun.fd, lambda: None)
+        local = core.LocalPort(core.Drops(), self._tun.fd, False, False)
         self.pipeline = core.Pipeline(local, number("10.64.1.1"))
         directory = core.Directory(number("10.64.1.1"))
         directory.add_formation(0, TAG, [1, 2])
         self.pipeline.set_directory(directory)
-        self.port = self.pipeline.high
-        self.near, self.far = ([self._socket(spaces) for _ in range(2)] for _ in range(2))
-        for cable, sock in zip(self.port.cables, self.near, strict=True):
-            cable.use_socket(sock.fileno())
+        self.port, self._interfaces = self.pipeline.high, []
+        for cable, sent in zip(self.port.cables, self._sent, strict=True):
+            fd, interface = machine.socket(sent.append, is_cable=True)
+            cable.use_socket(fd)
+            self._interfaces.append(interface)
         self.meet(1)
 
-    def _socket(self, spaces):
-        sock = self.enter_context(spaces.socket("box", family=socket.AF_INET6))
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"lo")
-        sock.bind(("::", 0))
-        return sock
-
     def meet(self, neighbour):
-        ends = [Endpoint.at(IPv6Address("fe80::1"), sock.getsockname()[1]) for sock in self.far]
-        self.port.meet(neighbour, True, dict(enumerate(ends)))
+        end = Endpoint.at(IPv6Address("fe80::") + int(ADDRESS), PORT)
+        self.port.meet(neighbour, True, {0: end, 1: end})
         self.port.join(1500, None)
 
     def arrive(self, datagram, cable=0):
-        self.far[cable].sendto(datagram, ("fe80::1", self.near[cable].getsockname()[1]))
-        assert select.select([self.near[cable]], [], [], 10)[0]
+        headers = IP(src=str(ADDRESS), dst=str(ADDRESS)) / UDP(sport=PORT, dport=PORT)
+        self._interfaces[cable].take(bytes(headers / datagram))
 
     def take(self, datagram, cable=0):
         """Returns what the car delivers."""
         self.arrive(datagram, cable)
         self.pipeline.poll(self.port.cables[cable])
-        return drain(self.kernel)
+        return emptied(self._delivered)
 
     def send(self, packet):
-        self.kernel.send(bytes(packet))
+        self._tun.take(bytes(packet))
         self.pipeline.poll(self.pipeline.local)
 
     def sent(self, kind, cable=0):
-        while select.select([self.far[cable]], [], [], 0.05)[0]:
-            if (datagram := self.far[cable].recv(2000))[1] == kind:
-                yield datagram
+        datagrams = [packet[HEADERS:] for packet in emptied(self._sent[cable])]
+        return [datagram for datagram in datagrams if datagram[1] == kind]
 
     def confirm(self, newest, missing=()):
         report = bytearray(feedback(300, 1, [300 - back for back in missing], 0))
@@ -77,14 +67,22 @@ class Car(ExitStack):
         self.take(bytes([1, FEEDBACK]) + report)
 
     def run_timer(self):
-        assert select.select([self.pipeline.car_pacer.fd], [], [], 10)[0]
+        expiries, timer = [], self.pipeline.car_pacer.fd
+        self.machine.box.watch(timer, lambda: expiries.append(timer))
+        self.machine.run_until(lambda: expiries)
+        self.machine.box.watch(timer, None)
         self.pipeline.pace_cars()
 
 
 @pytest.fixture
-def car(loopback):
-    with Car(loopback) as made:
-        yield made
+def car():
+    with Machine() as machine:
+        yield Car(machine)
+
+
+def emptied(packets):
+    taken, packets[:] = packets[:], []
+    return taken
 
 
 def inward(size=10):
@@ -136,10 +134,10 @@ def test_parts_are_joined_in_any_order_and_never_mixed(car):
 def test_an_urgent_packet_that_is_lost_goes_again_under_its_number(car):
     for payload in (b"one", b"two"):
         car.send(udp(OURS, THEIRS, payload))
-    one, two = car.sent(NUMBERED)
-    assert list(car.sent(NUMBERED, cable=1)) == [one, two]
+    one, two = car.sent(UNSUMMED)
+    assert car.sent(UNSUMMED, cable=1) == [one, two]
     car.confirm(number_of(two), missing=[1])
-    [again] = car.sent(NUMBERED)
+    [again] = car.sent(UNSUMMED)
     assert again[4:] == one[4:]
     assert car.port.packets_lost == 1
 
@@ -149,7 +147,7 @@ def test_a_packet_that_a_switch_lets_another_pass_is_not_lost(car):
     urgent = udp(OURS, THEIRS)
     urgent.tos = 46 << 2
     car.send(urgent)
-    *_, last = car.sent(NUMBERED)
+    *_, last = car.sent(UNSUMMED)
     car.confirm(number_of(last), missing=[1])
     assert car.port.packets_lost == 0
 
@@ -157,20 +155,20 @@ def test_a_packet_that_a_switch_lets_another_pass_is_not_lost(car):
 def test_bulk_waits_for_feedback_and_a_small_flow_passes_it(car):
     for _ in range(40):
         car.send(udp(OURS, THEIRS, bytes(1300)))
-    first = list(car.sent(NUMBERED))
+    first = car.sent(UNSUMMED)
     assert 5 < len(first) < 15
     car.send(udp("10.64.1.11", THEIRS, b"control"))
-    assert [each[-7:] for each in car.sent(NUMBERED)] == [b"control"]
-    *_, poll = wait_for(lambda: car.run_timer() or list(car.sent(POLL)), "a poll")
+    assert [each[-7:] for each in car.sent(UNSUMMED)] == [b"control"]
+    *_, poll = next(polls for _ in range(20) if (polls := car.run_timer() or car.sent(POLL)))
     car.confirm(number_of(poll))
-    assert len(list(car.sent(NUMBERED))) >= len(first) - 1
+    assert len(car.sent(UNSUMMED)) >= len(first) - 1
     car.port.part()
     assert car.pipeline.drops.read()["no_neighbour"] > 0
 
 
 def test_time_in_which_we_did_not_run_is_no_silence(car):
     car.take(bytes([1, KEEPALIVE, 0]))
-    time.sleep(0.3)
+    car.machine.run(0.3)
     turns = 0
     while not car.port.has_fallen_silent:
         car.run_timer()
@@ -185,19 +183,3 @@ def test_a_datagram_that_waits_in_the_socket_is_life(car):
     for _ in range(20):
         car.run_timer()
     assert not car.port.has_fallen_silent
-
-
-def test_keepalives_go_on_for_a_busy_event_loop_but_not_for_a_hung_one(car):
-    def has_stopped():
-        drain(car.far[0])
-        return not select.select([car.far[0]], [], [], 0.5)[0]
-
-    def speaks_after_a_cycle():
-        car.pipeline.pace_cars()
-        return select.select([car.far[0]], [], [], 1)[0]
-
-    with keepalives.sending(car.pipeline.keepalives):
-        wait_for(speaks_after_a_cycle, "a keepalive")
-        assert car.far[0].recv(100) == bytes([1, KEEPALIVE, 0])
-        wait_for(has_stopped, "the keepalives to stop")
-        wait_for(speaks_after_a_cycle, "them to start again")

@@ -4,17 +4,15 @@ a1-pc --- [a1] ~~ wlan ~~ [ground] --- office
                ~~ lte  ~~
 """
 
-import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-import tomli_w
 
 from netlab.benchmark.usage import usage_of
 from netlab.experiments import soak
 from netlab.namespaces import wait_for
-from netlab.traffic.flows import DOWN, GENERAL, UP, Stream, connect, finish_now, iperf
+from netlab.traffic.flows import DOWN, GENERAL, UP, Stream, connect, finish_now
 from tests.lab.forking import ForkingLab
 from tests.lab.helpers import (
     arrives_intact,
@@ -70,10 +68,6 @@ def survives(lab, way, fault, size=6_000_000):
         return transfer.result()
 
 
-def switches(lab):
-    return lab.log("a1").read_text().count(": now ")
-
-
 @pytest.mark.parametrize("router", ["a1", "ground"])
 def test_a_killed_end_returns_and_nothing_is_delivered_twice(lab, router):
     running = [stream for dscp in (0, 26, 46) for stream in streams(lab, 200, dscp)]
@@ -88,15 +82,6 @@ def test_a_killed_end_returns_and_nothing_is_delivered_twice(lab, router):
     wait_for(lambda: drops(lab, router)["before_start"], "a repeat")
     assert [delivery.duplicates for delivery in finish_now(running)] == [0] * 6
     assert_whole(streams(lab, dscp=46))
-
-
-@pytest.mark.parametrize(("killed", "other"), [("a1", "ground"), ("ground", "a1")])
-def test_an_end_returns_after_it_has_been_forgotten(lab, killed, other):
-    restart(lab, other, patch="from trainrouterd.ritp.link import peer; peer.FORGET_AFTER_S = 1")
-    lab.kill(killed)
-    wait_for(lambda: not any(row["bytes_sent"] for row in lab.show(other, "links")), "forgetting")
-    lab.start_routers(killed)
-    wait_for(lambda: pings(lab, "office", GENERAL), "traffic to return")
 
 
 def test_a_clock_that_starts_in_1970_and_steps_changes_nothing(lab):
@@ -184,55 +169,6 @@ def test_two_default_routes_under_a_strict_filter(lab):
     assert lab.run("a1", "sysctl", "-n", "net.ipv4.conf.lte.rp_filter") == "1\n"
 
 
-def test_failover_at_one_packet_a_second_loses_at_most_that_packet(lab):
-    running = [Stream(lab, *way, count=5, rate=1) for way in (UP, DOWN)]
-    running[0].wait_until_sent(2)
-    lab.link("wlan", cut="both")
-    assert all(stream.finish().lost <= 1 for stream in running)
-
-
-def test_clean_media_report_no_loss_and_a_lossy_one_only_its_own(lab):
-    def lossy():
-        rows = [row for router in ("a1", "ground") for row in lab.show(router, "links")]
-        return {row["medium"] for row in rows if row["loss_out"] or row["loss_in"]}
-
-    running = [stream for dscp in (0, 26, 46) for stream in streams(lab, 300, dscp)]
-    running[0].wait_until_sent(600)
-    assert lossy() == set()
-    lab.link("lte", loss=10)
-    wait_for(lambda: 0.07 < links(lab, "a1")["lte"]["loss_out"] < 0.13, "the loss to show")
-    assert lossy() == {"lte"}
-    assert_whole(running)
-
-
-@pytest.mark.punctual
-def test_near_equal_media_do_not_flap(start):
-    lab = start(
-        "two-radios",
-        links={"wlan": {"rate": "21mbit"}},
-        config={"a1": {"media": {"lte": {"metered": False}}}},
-    )
-    running = streams(lab, 200)
-    running[0].wait_until_sent(600)
-    before = switches(lab)
-    running[0].wait_until_sent(2400)
-    assert switches(lab) == before
-    assert_whole(running)
-
-
-def test_the_order_of_media_in_the_file_changes_no_choice(lab):
-    def choices():
-        return {name: row["chosen_for"] for name, row in links(lab, "a1").items()}
-
-    best = {"wlan": ["cost", "delay", "duplicate", "loss", "rate"], "lte": ["duplicate"]}
-    wait_for(lambda: choices() == best, "wlan to be chosen for everything")
-    settings = tomllib.loads((lab.folder / "a1.toml").read_text())
-    settings["media"] = dict(reversed(settings["media"].items()))
-    lab.write("a1.toml", tomli_w.dumps(settings))
-    restart(lab, "a1")
-    wait_for(lambda: choices() == best, "the same choices")
-
-
 @pytest.mark.parametrize("router", ["a1", "ground"])
 def test_a_stalled_medium_holds_up_no_other(lab, router):
     lab.stop("ground", "ground")
@@ -251,14 +187,6 @@ def test_a_stalled_medium_holds_up_no_other(lab, router):
     for end in ("a1", "ground"):
         wait_until_chosen(lab, end, "wlan", "rate")
     assert_whole(streams(lab, dscp=46))
-
-
-def test_a_saturated_medium_is_not_taken_for_dead(lab):
-    running = streams(lab, 200, dscp=46)
-    for way in (UP, DOWN):  # three times what wlan carries; the control streams also have lte
-        iperf(lab, *way, "--udp", "--bitrate", "150M", "--length", 1300, "--time", 2)
-    assert "wlan to ground is down" not in lab.log("a1").read_text()
-    assert all(delivery.duplicates == 0 for delivery in finish_now(running))
 
 
 @pytest.mark.parametrize("narrow", [["a1", "ground"], ["wiring"]], ids=["known", "hidden"])

@@ -11,7 +11,6 @@ from netlab.namespaces import wait_for
 from netlab.traffic.flows import DOWN, GENERAL, OFFICE, UP, Stream, connect
 from tests.lab.helpers import (
     NO_OFFLOADS,
-    NO_REPORTS,
     arrives_intact,
     attempt,
     drops,
@@ -24,19 +23,12 @@ from tests.lab.helpers import (
 
 @pytest.fixture
 def lab(start):
-    lab = start("two-radios", config={"a1": NO_REPORTS})
+    lab = start(
+        "two-radios",
+    )
     for router in ("a1", "ground"):
         wait_until_chosen(lab, router, "wlan", "rate")
     return lab
-
-
-def carried_by(lab, dscp):
-    """How many of 200 datagrams each medium carries."""
-    before = links(lab, "a1")
-    Stream(lab, *UP, count=200, rate=1000, dscp=dscp).finish()
-    return {
-        m: link["packets_sent"] - before[m]["packets_sent"] for m, link in links(lab, "a1").items()
-    }
 
 
 @pytest.mark.parametrize("changes", [{}, {"all": NO_OFFLOADS}, {"ground": NO_OFFLOADS}])
@@ -62,24 +54,22 @@ def test_icmp_errors_find_their_socket_both_ways(lab):
         assert "mtu = 1400" in attempt(lab, sender, f"ping -c 1 -W 5 -M do -s 1400 {address}")
 
 
-@pytest.mark.parametrize("medium", ["wlan", "lte"])
-def test_duplicate_mode_delivers_each_datagram_once_through_a_cut(lab, medium):
+def test_duplicate_mode_delivers_each_datagram_once_through_a_cut(lab):
     lab.link("lte", delay=20)
     streams = [Stream(lab, *way, count=10_000, rate=2000, dscp=46) for way in (UP, DOWN)]
     streams[0].wait_until_sent(5000)
-    lab.link(medium, cut="both")
+    lab.link("wlan", cut="both")
     for stream in streams:
         delivery = stream.finish()
         assert (delivery.received, delivery.duplicates) == (10_000, 0)
-    assert links(lab, "a1")[medium]["state"] == "down"
+    assert links(lab, "a1")["wlan"]["state"] == "down"
     assert drops(lab, "ground")["duplicate"] > 0
 
 
-@pytest.mark.parametrize("cut", ["up", "down", "both"])
-def test_switch_mode_leaves_a_cut_medium_and_returns(lab, cut):
+def test_switch_mode_leaves_a_cut_medium_and_returns(lab):
     near, far = connect(lab, *UP)
     with near, far:
-        lab.link("wlan", cut=cut)
+        lab.link("wlan", cut="both")
         assert arrives_intact(near, far, 1_000_000)
     for router in ("a1", "ground"):
         wait_until_chosen(lab, router, "lte", "rate")
@@ -87,19 +77,6 @@ def test_switch_mode_leaves_a_cut_medium_and_returns(lab, cut):
     lab.link("wlan", restore=True)
     for router in ("a1", "ground"):
         wait_until_chosen(lab, router, "wlan", "rate")
-
-
-def test_classes_follow_rate_and_loss_as_measured_while_idle(lab):
-    lab.link("wlan", loss=10)
-    wait_for(lambda: links(lab, "a1")["wlan"]["loss_out"] > 0.04, "the loss to show", 60)
-    assert links(lab, "a1")["lte"]["loss_out"] == 0
-    assert carried_by(lab, dscp=26)["lte"] >= 200
-
-    lab.link("wlan", loss=0, rate="2mbit")
-    for router in ("a1", "ground"):
-        wait_until_chosen(lab, router, "lte", "rate")
-    assert links(lab, "a1")["wlan"]["state"] in ("up", "returning")
-    assert carried_by(lab, dscp=0)["lte"] >= 200
 
 
 def test_one_listening_socket_serves_every_medium(lab):

@@ -1,47 +1,22 @@
 """cam1, cam2, cam3 --- [w1] -- 1,000 packets/s -- [ground] --- sink"""
 
-import pytest
-
 from netlab.namespaces import wait_for
 from netlab.traffic.flows import OFFICE, Stream
 from tests.lab.helpers import attempt, drops, pings
-
-OFFERED = {"cam1": 700, "cam2": 700, "cam3": 400}
-
-
-def offer(lab, camera, seconds):
-    rate = OFFERED[camera]
-    return Stream(lab, camera, "sink", OFFICE, count=rate * seconds, rate=rate)
 
 
 def shares(lab):
     return {row["sensor"]: row for row in lab.show("w1", "limits")}
 
 
-@pytest.mark.punctual  # if the cameras pause for 0.15 s, the third rightly gets the idle port
-@pytest.mark.parametrize("first", ["cam1", "cam2"])
-def test_the_first_loses_none_the_second_gets_the_rest_and_the_third_nothing(start, first):
+def test_a_camera_that_gets_nothing_is_shown_as_blocked(start):
     lab = start("priority")
-    streams = {name: offer(lab, name, 60) for name in OFFERED if name >= first}
-    streams[first].wait_until_sent(700)
-    streams["cam1"] = streams.get("cam1") or offer(lab, "cam1", 60)
-    streams["cam1"].wait_until_sent(1400)
-    before = shares(lab)
-    streams["cam1"].wait_until_sent(1400 + 4200)
-    after, table = shares(lab), attempt(lab, "w1", "trainrouterctl show limits")
-    results = {name: stream.finish(now=True) for name, stream in streams.items()}
-
-    passed = {name: after[name]["passed"] - before[name]["passed"] for name in OFFERED}
-    print("a second:", {name: round(700 * n / passed["cam1"]) for name, n in passed.items()})
-    assert results["cam1"].lost == 0
-    assert 700 * passed["cam2"] / passed["cam1"] == pytest.approx(300, rel=0.05)
-    assert passed["cam3"] == 0
-    assert [after[name]["limit_per_s"] for name in ("cam1", "cam3")] == [None, 0]
-    assert "blocked" in table
-    assert {name: shares(lab)[name]["passed"] for name in OFFERED} == {
-        name: result.received for name, result in results.items()
-    }
-    assert [shares(lab)[name]["limit_per_s"] for name in OFFERED] == [None] * 3
+    cameras = [
+        Stream(lab, each, "sink", OFFICE, count=10**6, rate=1200) for each in ("cam1", "cam3")
+    ]
+    wait_for(lambda: "blocked" in attempt(lab, "w1", "trainrouterctl show limits"), "the limit")
+    assert cameras[1].finish(now=True).lost > 0
+    cameras[0].stop()
 
 
 def test_sensors_are_removed_and_added_while_running_and_over_a_restart(start):

@@ -13,7 +13,6 @@ from tests.lab.forking import ForkingLab
 from tests.packets import CHECKOUT
 
 NO_OFFLOADS = {"offloads": {"local": False, "udp_segment": False, "udp_gro": False}}
-NO_REPORTS = {"ritp": {"report": False}}  # for tests that count every packet on a link
 _serials = count()
 
 

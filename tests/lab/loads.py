@@ -88,15 +88,6 @@ def shares(lab, router, count="bytes_sent"):
     result |= {name: each / sum(sent.values()) for name, each in sent.items()}
 
 
-def stalling(folder, way, rate_mbit=10, seconds=1):
-    """A link's conditions. At each `lab.replay()` it holds all it is given for that long."""
-    steady = f"{rate_mbit},Mbits/sec\n" * 300
-    (folder / "steady.csv").write_text(steady)
-    (folder / "stall.csv").write_text("0,bits/sec\n" * seconds + steady)
-    files = {each: "stall" if way in (each, "both") else "steady" for each in ("up", "down")}
-    return {"delay": 20, "trace": {each: f"{folder}/{name}.csv" for each, name in files.items()}}
-
-
 def through_wayside(config=None, **media):
     """As `train`, but wlan leads to the wayside router w1, which has a fibre to the ground."""
     plan = {"waysides": ["w1"], "links": {"wlan": {"to": "w1"}, "fibre": {"router": "w1"}}}
@@ -128,9 +119,9 @@ def small_flows_delay_ms(lab, ends, dscp=0):
     return median(stream.wait_until_sent(50).finish(now=True).delays_ms)
 
 
-def wait_for_bond(lab, router, *media, use="bond"):
+def wait_for_bond(lab, router, *media):
     def members():
-        return {name for name, link in links(lab, router).items() if use in link["chosen_for"]}
+        return {name for name, link in links(lab, router).items() if "bond" in link["chosen_for"]}
 
     wait_for(lambda: members() == set(media), f"{router} to bond {media}")
 

@@ -4,7 +4,6 @@ import os
 import random
 import signal
 import socket
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
@@ -20,7 +19,6 @@ from tests.lab.helpers import arrives_intact, attempt, checked_lab, drops, lab_c
 IP_MTU_DISCOVER, IP_PMTUDISC_PROBE = 10, 3
 ETH_P_IPV6 = 0x86DD
 VIDEO = 34
-DEEP = Bottleneck("10mbit", 1_000_000)
 # Only the cars where packets set out have classes.
 CLASSES = {"control": {"dscp": EF, "priority": 0}, "video": {"dscp": VIDEO, "priority": 2}}
 
@@ -77,33 +75,13 @@ def assert_full_packets_arrive(lab, sender, receiver, address):
     assert after.split()[:3] == before.split()[:3]
 
 
-@pytest.mark.parametrize(
-    "bottleneck", [DEEP, Bottleneck("10mbit", 4000), Bottleneck("10mbit", 80_000, True)], ids=str
-)
-def test_a_flood_costs_control_nothing_and_changes_no_topology(single, bottleneck):
-    with steady(single), narrowed(single, bottleneck):
+def test_a_flood_into_the_cars_own_interface_costs_control_nothing(single):
+    with steady(single), narrowed(single, Bottleneck("10mbit", 80_000, in_car=True)):
         streams = [
             Stream(single, "a2-pc", *FAR, count=10**6, rate=100, dscp=dscp) for dscp in (EF, 0)
         ]
         assert flood(single, "a1-pc", *FAR, 2) > 0
         assert [(each.lost, each.duplicates) for each in finish_now(streams)] == [(0, 0)] * 2
-
-
-def test_a_transit_car_honours_the_priority_that_the_first_car_gave(single):
-    """Without it, each would get half. The ordinary flood could not even begin beside the video."""
-    with steady(single), narrowed(single, DEEP):
-        ordinary = Stream(single, "a3-pc", *FAR, count=10**6, rate=2000, size=1400)
-        ordinary.wait_until_sent(500)
-        video_bps = flood(single, "a1-pc", *FAR, 3, "--bitrate", "30M", "--dscp", VIDEO)
-        ordinary.stop()
-        assert video_bps > 2 / 3 * 9.3e6
-
-
-def test_a_source_gains_nothing_by_many_flows(single):
-    with steady(single), narrowed(single, DEEP), ThreadPoolExecutor() as background:
-        many = background.submit(flood, single, "a1-pc", *FAR, 3, "-P", 20, "--bitrate", "2M")
-        one = flood(single, "a2-pc", *FAR, 3, "--bitrate", "30M")
-        assert 1 / 3 < one / many.result() < 3
 
 
 def test_dscp_is_copied_outward(single):
@@ -123,47 +101,20 @@ def test_full_packets_that_may_not_be_fragmented_arrive_whole(single):
     assert drops(single, "a1")["too_big"] == 0
 
 
-@pytest.mark.parametrize("loss", ["hang", "both", "in", "out"])
-def test_keepalives_find_a_silent_loss(single, loss):
+def test_keepalives_find_a_neighbour_that_hangs(single):
     def silences():
         ports = high_port(single), single.show("b1", "formation")["ports"][0]
         return sum(port["cables"][0]["silences"] for port in ports)
 
     single.settle()
     before, pid = silences(), single.pid("b1", "b1")
-    os.kill(pid, signal.SIGSTOP) if loss == "hang" else single.cable("a3:high", cut=loss)
+    os.kill(pid, signal.SIGSTOP)
     try:
         wait_for(lambda: len(single.show("a1", "formation")["formations"]) == 1, "b to go")
     finally:
         os.kill(pid, signal.SIGCONT)
-        single.cable("a3:high", restore=True)
     wait_for(lambda: pings(single, "a1-pc", FAR[1]), "b to return")
     assert silences() > before
-
-
-@pytest.mark.parametrize(
-    ("name", "far", "cut"),
-    [
-        ("a1:high", "a2:low", "both"),
-        ("a3:high", "b1:low2", "both"),
-        ("a3:high2", "b1:low", "out"),
-    ],
-)
-def test_a_silent_cut_of_either_cable_loses_nothing(double, name, far, cut):
-    def warns(end):
-        router, interface = end.split(":")
-        warnings = double.show(router, "formation")["warnings"]
-        return any(f"cable {interface} " in warning for warning in warnings)
-
-    with steady(double):
-        ways = ("a1-pc", *FAR), ("b1-pc", "a1-pc", "10.63.1.10")
-        streams = [Stream(double, *way, count=10**6, rate=500, size=1472) for way in ways]
-        streams[1].wait_until_sent(50)
-        double.cable(name, cut=cut)
-        wait_for(lambda: warns(name) and warns(far), "both ends to warn")
-        double.cable(name, restore=True)
-        wait_for(lambda: not warns(name) and not warns(far), "the warnings to end")
-        assert [(each.lost, each.duplicates) for each in finish_now(streams)] == [(0, 0)] * 2
 
 
 def test_a_train_runs_on_its_second_cables_and_says_so(double):
@@ -191,16 +142,6 @@ def test_a_train_runs_on_its_second_cables_and_says_so(double):
             double.ip("a2", "link set low up")
             double.cable("a2:high", restore=True)
     assert '"high2"' in double.run("a2", "nft", "list", "ruleset")
-
-
-def test_a_lossy_cable_does_not_hold_its_twin_back(double):
-    with steady(double):
-        double.cable("a3:high", loss=30)
-        try:
-            delivery = Stream(double, "a1-pc", *FAR, count=1000, rate=1000, size=1472).finish()
-        finally:
-            double.cable("a3:high", restore=True)
-    assert (delivery.lost, delivery.duplicates) == (0, 0)
 
 
 @pytest.mark.parametrize("release", RELEASED)

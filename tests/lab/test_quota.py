@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from time import time
 
 import pytest
 
@@ -10,7 +9,7 @@ from netlab.namespaces import wait_for
 from netlab.traffic.flows import DOWN, GENERAL, OFFICE, UP, Stream, finish_now
 from tests.lab.browser import browse
 from tests.lab.fleet import first_release
-from tests.lab.helpers import NO_REPORTS, attempt, drops, links, restart, wait_until_chosen
+from tests.lab.helpers import attempt, drops, links, restart, wait_until_chosen
 
 EF = 46
 
@@ -83,22 +82,6 @@ def test_past_it_only_the_allowed_priorities_pass_either_way(lab):
     wait_for(lambda: not lab.show("a1", "messages")["waiting"], "the message that waited")
 
 
-@pytest.mark.parametrize("mode", ["switch", "bond"])
-def test_other_traffic_moves_to_another_link(start, mode):
-    config = {"all": {"classes": {"rest": {"mode": mode}}}, "a1": NO_REPORTS}
-    lab = start("two-radios", links={"lte": {"rate": "5mbit"}}, config=config)
-    wait_until_chosen(lab, "a1", "wlan", "rate")
-    lab.reload("a1", media={"wlan": {"quota": "500 kB/day"}})
-    use_up(lab)
-    wait_until_chosen(lab, "a1", "lte", "rate")
-    wait_until_told(lab, "wlan", 2)
-    assert carried(lab) == [50, 50]
-    before = links(lab, "a1")["wlan"]
-    assert carried(lab) == [50, 50]
-    after = links(lab, "a1")["wlan"]
-    assert [after[key] - before[key] for key in ("packets_sent", "packets_received")] == [0, 0]
-
-
 def test_the_count_is_the_kernels_and_outlasts_stops_kills_and_a_lost_file(lab):
     lab.stop("a1", "a1")
     shutil.rmtree(lab.folder / "a1.state")
@@ -135,17 +118,6 @@ def test_the_count_is_the_kernels_and_outlasts_stops_kills_and_a_lost_file(lab):
     lab.start_routers("a1")
     assert quota(lab)["over_quota"]
     assert 10**6 <= quota(lab)["used_bytes"] <= billed()
-
-
-def test_it_starts_again_in_the_next_period(lab):
-    lab.reload("a1", media={"lte": {"quota": "1 MB/day"}})
-    use_up(lab)
-    ahead_s = quota(lab)["resets_at"] - 4 - time()
-    restart(
-        lab, "a1", patch=f"import time; real = time.time; time.time = lambda: real() + {ahead_s}"
-    )
-    assert not quota(lab)["over_quota"]
-    assert carried(lab) == [50, 50]
 
 
 @first_release

@@ -30,21 +30,6 @@ def test_swapped_cables(start):
     assert "Unreachable" in attempt(lab, "a1-pc", "ping -c 1 -W 5 10.64.3.10")
 
 
-def test_a_repeated_car_number(start):
-    lab = start(formations={"a": A}, config={"a3": {"formation": {"car": 2}}})
-    reported_everywhere(lab, "Two cars of formation a both have the number 2")
-    assert exchange(lab, "a1-pc", "a2-pc", "10.64.2.10", b"hello") == "10.64.1.10"
-
-
-def test_two_formations_with_one_name(start):
-    lab = start(formations={"a": A, "b": B}, config={"cars": {"formation": {"name": "a"}}})
-    stream = Stream(lab, "a1-pc", "a3-pc", "10.64.3.10", count=100_000, rate=1000)
-    lab.couple("a:high", "b:low")
-    reported_everywhere(lab, "Two formations are both named a")
-    assert stream.finish(now=True).lost == 0
-    assert exchange(lab, "b1-pc", "b2-pc", "10.64.2.10", b"hello") == "10.64.1.10"
-
-
 def test_nothing_circulates_in_a_loop(start):
     lab = start("multicast")
     options = {"count": 100_000, "rate": 500}

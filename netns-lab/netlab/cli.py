@@ -236,7 +236,7 @@ def bench(rounds: int, seconds: int, awake: bool, as_json: bool) -> None:
 @click.option(
     "--contender",
     "contenders",
-    type=click.Choice(["alone", "mptcp", "switch", "bond", "released"]),
+    type=click.Choice(["alone", "mptcp", "switch", "bond", "released", "duplicate"]),
     multiple=True,
     help="[default: the first 4]",
 )

@@ -23,6 +23,7 @@ cdef class Bottleneck:
     cdef Trace trace
     cdef double zero  # when the trace was at its second 0
     cdef double spent  # the trace's bytes that are used or gone
+    cdef double burst  # the bytes that it saves up while it is idle, as tbf does
     cdef double head_leaves
     cdef double queued_bytes, most_bytes
     cdef Py_ssize_t queued, most_packets
@@ -51,17 +52,19 @@ cdef class Bottleneck:
         return True
 
     cdef time_head(self, double not_before):
+        cdef double gone
         if not self.queued:
             self.head_leaves = INFINITY
         elif self.trace is None:
             self.head_leaves = not_before
         else:
-            self.spent = max(self.spent, self.trace.bytes_before(not_before - self.zero))
-            self.spend()
+            gone = self.trace.bytes_before(not_before - self.zero) - self.burst
+            self.spent = max(self.spent, gone)
+            self.spend(not_before)
 
-    cdef inline spend(self):
+    cdef inline spend(self, double not_before):
         self.spent += (<Parcel>self.parcels[0]).size
-        self.head_leaves = self.zero + self.trace.time_of(self.spent)
+        self.head_leaves = max(not_before, self.zero + self.trace.time_of(self.spent))
 
     cdef inline advance(self, double now):
         cdef Parcel parcel
@@ -71,6 +74,6 @@ cdef class Bottleneck:
             self.queued_bytes -= parcel.size
             (<Exit>parcel.channel).leave(parcel, self.head_leaves)
             if self.queued and self.trace is not None:  # the next waited, so no capacity is unused
-                self.spend()
+                self.spend(self.head_leaves)
             else:
                 self.time_head(self.head_leaves)

@@ -60,8 +60,8 @@ cdef class Channel(Exit):
         self.step_hold_s, self.step_gap_s = conditions.step_hold / 1000, conditions.step_gap / 1000
         self.least_delay_s = max(0.0, self.delay_s - self.jitter_s)
 
-    def limit(self, packets=MAX_HELD, size=INFINITY):
-        self.queue.most_packets, self.queue.most_bytes = packets, size
+    def limit(self, packets=MAX_HELD, size=INFINITY, burst=0):
+        self.queue.most_packets, self.queue.most_bytes, self.queue.burst = packets, size, burst
 
     def play(self, Trace trace, double zero, double now):
         """From now, empty the queue by a trace that began at `zero`. None is no bottleneck."""

@@ -6,7 +6,7 @@ from typing import Any
 from netlab.namespaces import LabError
 from netlab.releases import CHECKOUT
 from netlab.report import print_table
-from netlab.score.grid import SETS, SMALL, TRAFFIC
+from netlab.score.grid import SETS, SMALL, TRAFFIC, name_of
 from netlab.traffic.workloads import spell
 
 MANUAL = CHECKOUT / "docs" / "score.md"
@@ -17,7 +17,7 @@ WEAK = 0.75
 def show(report: dict[str, Any]) -> None:
     links = ", on generated links in place of recordings" * report["generated"]
     print(f"Simulated{links}. Medians and ranges of {report['seeds']} seeds, the worst first.\n")
-    headings = ["Set", "Traffic", "Mbit/s", "Bond", "Best link alone", "Of that", "Limit"]
+    headings = ["Set", "Traffic", "Mode", "Mbit/s", "Ours", "Best link alone", "Of that", "Limit"]
     headings += ["Small: on time, lost"]
     rows = [_row(cell) for cell in report["cells"]]
     if commit := report.get("against"):
@@ -25,15 +25,16 @@ def show(report: dict[str, Any]) -> None:
         for row, cell in zip(rows, report["cells"], strict=True):
             row += [spell(cell["traffic"], cell["theirs"]), f"{cell['of_theirs']:.0%}"]
             row += [_small(cell, "their_")]
-    print_table(headings, rows, words=2)
-    print(f"\n{_summary(report)}")
+    print_table(headings, rows, words=3)
+    print(f"\n{_summary(report['cells'])}")
     for cell in report["cells"]:
         for run in (run for run in cell["runs"] if run["warnings"]):
-            print(f"{cell['set']}, {cell['traffic']}, seed {run['seed']}: {run['warnings'][0]}")
+            print(f"{', '.join(name_of(cell))}, seed {run['seed']}: {run['warnings'][0]}")
 
 
 def _small(cell: dict[str, Any], whose: str = "") -> str:
-    return ", ".join(f"{cell[whose + key]:.1%}" for key in SMALL if cell[key] is not None)
+    on_time, lost = (cell[whose + key] for key in SMALL)
+    return "" if on_time is None else f"{on_time:.1%}, {lost:.2%}"
 
 
 def _row(cell: dict[str, Any]) -> list[str]:
@@ -43,14 +44,14 @@ def _row(cell: dict[str, Any]) -> list[str]:
         for each in (cell["ours"], min(figures), max(figures), cell["alone"], cell["limit"])
     )
     return [
-        *(cell["set"], cell["traffic"], f"{cell['capacity_mbit_s']:.3g}"),
+        *(*name_of(cell), f"{cell['capacity_mbit_s']:.3g}"),
         ours if least == most else f"{ours} ({least} to {most})",
         *(alone, f"{cell['of_alone']:.0%}", limit, _small(cell)),
     ]
 
 
-def _summary(report: dict[str, Any]) -> str:
-    ratios = [cell["of_alone"] for cell in report["cells"]]
+def _summary(cells: list[dict[str, Any]]) -> str:
+    ratios = [cell["of_alone"] for cell in cells]
     return (
         f"{sum(each < WEAK for each in ratios)} of {len(ratios)} cells are under {WEAK:.0%} of the"
         f" best link alone. The geometric mean is {geometric_mean(ratios):.0%} of it."
@@ -60,11 +61,16 @@ def _summary(report: dict[str, Any]) -> str:
 def write_manual(report: dict[str, Any]) -> None:
     if report["generated"]:
         raise LabError("the manual's table needs the recordings")
-    cells = {(cell["set"], cell["traffic"]): cell for cell in report["cells"]}
-    lines = ["", _summary(report), "", f"| Set | Mbit/s | {' | '.join(TRAFFIC)} |"]
+    cells = {name_of(cell): cell for cell in report["cells"]}
+    lines = [
+        "",
+        _summary([cell for key, cell in cells.items() if key[2] == "bond"]),
+        "",
+        f"| Set | Mbit/s | {' | '.join(TRAFFIC)} |",
+    ]
     lines += ["|---" * (2 + len(TRAFFIC)) + "|"]
     for name in SETS:
-        row = [cells[name, traffic] for traffic in TRAFFIC]
+        row = [cells[name, traffic, "bond"] for traffic in TRAFFIC]
         figures = " | ".join(map(_for_manual, row))
         lines += [f"| `{name}` | {row[0]['capacity_mbit_s']:.3g} | {figures} |"]
     MANUAL.write_text(MANUAL.read_text().partition(MARK)[0] + MARK + "\n".join(lines) + "\n")

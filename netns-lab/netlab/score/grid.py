@@ -22,16 +22,19 @@ from netlab.wiring.configs import merged
 RECORDED = "carriers-up", "carriers-down", "rail-up", "rural-down", "fast-down", "wheels-up"
 SETS = *RECORDED, "oslo-down", "unequal-up", *(f"{kind}-down" for kind in kinds.KINDS)
 TRAFFIC = "bulk", "web", "video", "both", "voice"
+ALSO = {"by-turns-down": ["duplicate"], "handovers-down": ["switch"], "fades-down": ["switch"]}
 SECONDS, LEAST_SECONDS = 30, 5
 MOST_BITS = 1.5e9  # of capacity in one run, unless its length is given
 NEXT_TO_NOTHING = 0.01  # a share below this counts as this, so that no ratio is of two zeros
-FEW_LOST = 0.005
+PLURALS = {"sets": "--set", "contenders": "--contender"}
+FEW_LOST = 0.002
 SMALL = "small_on_time", "small_lost"
 
 
 class Job(NamedTuple):
     set: str
     traffic: str
+    contender: str
     seed: int
     seconds: int | None
     recordings: Path
@@ -40,11 +43,16 @@ class Job(NamedTuple):
 def measure(
     sets: Sequence[str] = SETS,
     traffic: Sequence[str] = TRAFFIC,
+    contenders: Sequence[str] = (),
     seeds: int = 3,
     seconds: int | None = None,
     recordings: Path = sets.RECORDINGS,
 ) -> dict[str, Any]:
-    cells = list(dict.fromkeys(product(sets, traffic)))
+    cells = [
+        (name, kind, contender)
+        for name, kind in dict.fromkeys(product(sets, traffic))
+        for contender in dict.fromkeys(contenders) or ("bond", *ALSO.get(name, ()))
+    ]
     is_generated = _lacks_recordings(sets, recordings)
     jobs = [Job(*cell, seed + 1, seconds, recordings) for cell in cells for seed in range(seeds)]
     runs: dict[Job, dict[str, Any]] = {}
@@ -55,7 +63,7 @@ def measure(
                 print(f"{len(runs)} of {len(jobs)}", end="\r", file=sys.stderr)
         pool.close()
         pool.join()
-    rows = [_cell(*cell, [runs[job] for job in jobs if job[:2] == cell]) for cell in cells]
+    rows = [_cell(*cell, [runs[job] for job in jobs if job[:3] == cell]) for cell in cells]
     return {
         "simulated": True,
         "generated": is_generated,
@@ -72,7 +80,7 @@ def _lacks_recordings(names: Sequence[str], folder: Path) -> bool:
 def _run(job: Job) -> tuple[Job, dict[str, Any]]:
     name, way = sets.parted(job.set)
     settings = sets.settings_of(name, job.recordings, job.seed)
-    scenario = Scenario(**merged(sets.train_with("bond", job.traffic), settings))
+    scenario = Scenario(**merged(sets.train_with(job.contender, job.traffic), settings))
     fitting_s = MOST_BITS / max(1, limits.Pool(scenario, way, SECONDS).mean_bps)
     how = job.seconds or round(min(SECONDS, max(LEAST_SECONDS, fitting_s))), job.traffic, way
     ours = trial.measure(scenario, *how)
@@ -99,12 +107,13 @@ def goodness(traffic: str, figure: float, other: float) -> float:
     return max(figure, NEXT_TO_NOTHING) / max(other, NEXT_TO_NOTHING)
 
 
-def _cell(name: str, traffic: str, runs: list[dict[str, Any]]) -> dict[str, Any]:
+def _cell(name: str, traffic: str, contender: str, runs: list[dict[str, Any]]) -> dict[str, Any]:
     keys = "capacity_mbit_s", "ours", "alone", "limit"
     has_small = runs[0]["small_lost"] is not None
     return {
         "set": name,
         "traffic": traffic,
+        "contender": contender,
         **{key: median(run[key] for run in runs) for key in keys},
         **{key: fmean(run[key] for run in runs) if has_small else None for key in SMALL},
         "of_alone": median(goodness(traffic, run["ours"], run["alone"]) for run in runs),
@@ -120,7 +129,7 @@ def measure_at(commit: str, **options: Any) -> dict[str, Any]:
     command = [sys.executable, "-P", str(Path(__file__).parents[1]), "score", "--json"]
     for key, given in options.items():
         for value in given if isinstance(given, tuple) else [given]:
-            command += ["--set" if key == "sets" else f"--{key}", str(value)]
+            command += [PLURALS.get(key, f"--{key}"), str(value)]
     environment = os.environ | {"PYTHONPATH": str(package.parent)}
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=False)
     if done.returncode:
@@ -129,12 +138,16 @@ def measure_at(commit: str, **options: Any) -> dict[str, Any]:
     return report
 
 
+def name_of(cell: dict[str, Any]) -> tuple[str, str, str]:
+    return cell["set"], cell["traffic"], cell["contender"]
+
+
 def compared(ours: dict[str, Any], theirs: dict[str, Any], commit: str) -> dict[str, Any]:
     """What has got worst comes first."""
-    others = {(cell["set"], cell["traffic"]): cell for cell in theirs["cells"]}
+    others = {name_of(cell): cell for cell in theirs["cells"]}
     cells = []
     for cell in ours["cells"]:
-        other = others[cell["set"], cell["traffic"]]
+        other = others[name_of(cell)]
         pairs = zip(cell["runs"], other["runs"], strict=True)
         change = median(goodness(cell["traffic"], a["ours"], b["ours"]) for a, b in pairs)
         small = {f"their_{key}": other[key] for key in SMALL}

@@ -40,6 +40,13 @@ def simulate(name: str, seed: int | None, plot: Path | None, as_json: bool, **op
 @simulated.command()
 @click.option("--set", "sets", metavar="NAME-WAY", multiple=True, help="[default: all]")
 @click.option("--traffic", type=click.Choice(TRAFFIC), multiple=True, help="[default: the first 5]")
+@click.option(
+    "--contender",
+    "contenders",
+    type=click.Choice(["bond", "switch", "duplicate"]),
+    multiple=True,
+    help="[default: bond; on three sets, another too]",
+)
 @click.option("--seeds", type=click.IntRange(1, 100), default=3, show_default=True)
 @click.option("--seconds", type=click.IntRange(1, 3600), help="[default: 30; less on fast links]")
 @click.option("--against", metavar="COMMIT", help="Score that too, and put the changes first.")

@@ -11,10 +11,10 @@ from cryptography import x509
 
 from trainrouterd.system.edges import random_bytes
 from trainrouterd.trust.certificates import Holder
-from trainrouterd.trust.handshake import Party
+from trainrouterd.trust.handshake import Party, RefusedError
 
-HELLO, COOKIE, HELLO_AGAIN, OFFER, ACCEPTANCE, FINISHED, MESSAGE = range(7)
-SIZES = 143, 44, 159, 800, 720, 75, 0
+HELLO, COOKIE, HELLO_AGAIN, OFFER, ACCEPTANCE, FINISHED, MESSAGE, ALERT = range(8)
+SIZES = 143, 44, 159, 800, 720, 75, 0, 0
 NONCE_BYTES = 8
 MESSAGE_AT = 37  # after a record's header and tag
 
@@ -39,6 +39,8 @@ class Handshake:
     def receive(self, datagram: bytes) -> list[bytes]:
         if datagram and datagram == self._answered and not self._calling:
             return self.flight
+        if datagram.startswith(bytes([ALERT]) + self._nonce):
+            raise RefusedError("it turned our certificate down")
         if not datagram.startswith(bytes([self._awaited]) + self._nonce):
             return []
         step, content, self._answered = self._awaited, datagram[MESSAGE_AT:], datagram
@@ -49,7 +51,11 @@ class Handshake:
         if step in (OFFER, ACCEPTANCE):
             self.certificate = self._certificates[content.rstrip(b"\0").decode()]
         if step in (ACCEPTANCE, FINISHED):
-            self.peer = self._party.holder_of(self.certificate)
+            try:
+                self.peer = self._party.holder_of(self.certificate)
+            except RefusedError:
+                self._speak(ALERT)
+                raise
         name = Holder.of(self._party.identity.certificate).name
         return [] if step == FINISHED else self._speak(step + 1, name.encode())
 

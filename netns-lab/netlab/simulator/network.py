@@ -24,6 +24,7 @@ from netlab.wiring import modems
 from netlab.wiring.cables import Cables
 from netlab.wiring.hosts import plugs_of
 from netlab.wiring.played import TICK_S, Played
+from netlab.wiring.radio import burst_bytes
 from trainrouterd.config import values
 
 ETHERNET_BYTES = 14
@@ -135,7 +136,11 @@ class Network:
         rate_bps = conditions.rate_bps(way)
         pipe.channel.impair(conditions)
         pipe.channel.play(Trace.of_rates([rate_bps or otherwise_bps]), 0, self._clock.now)
-        pipe.channel.limit(size=conditions.queue_bytes(way) if rate_bps else UNSHAPED_QUEUE_BYTES)
+        if rate_bps:
+            burst = 0 if conditions.batch else burst_bytes(rate_bps)
+            pipe.channel.limit(size=conditions.queue_bytes(way), burst=burst)
+        else:
+            pipe.channel.limit(size=UNSHAPED_QUEUE_BYTES)
         pipe.follow()
 
     def replay(self, conditions: dict[str, Conditions]) -> None:

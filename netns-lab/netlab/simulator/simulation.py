@@ -31,7 +31,7 @@ from trainrouterd.system import edges
 
 LOOK_S = 0.02
 PORTS = range(10_000, 30_000)  # below those of the routers' own sockets
-FOREVER_S = 1e7
+USUAL_S, FOREVER_S = 3600, 1e7
 MEMORY_DISK = Path("/dev/shm")
 
 T = TypeVar("T")
@@ -161,7 +161,7 @@ class Simulation(Stage, logging.Handler):
     # Traffic
 
     def send(
-        self, flow: Flow, seconds: float = FOREVER_S, *, name: str = "", by: str | None = None
+        self, flow: Flow, seconds: float = USUAL_S, *, name: str = "", by: str | None = None
     ) -> flows.Running:
         """Begin a flow now. `by` is a link to send it on with no tunnel, up if it is from a car."""
         if by:

@@ -17,7 +17,7 @@ from netlab.stage import State, usual
 from netlab.traffic.workloads import Flow
 from trainrouterd.config.models import TrafficClass
 
-USED_WITHIN_S = 30
+USED_WITHIN_S, LOST_BY_CHANCE = 30, 4
 STARVED_S, STARVED_SHARE, LEAST_DATAGRAMS, FED_TIMES = 10, 0.25, 10, 10
 LIFETIME_SLACK_S = 0.3  # a shorter pause of a router goes unnoticed
 CALM_S = 70  # after the last flow, by when nothing should be held
@@ -165,7 +165,7 @@ class Watch:
         for begin, end in self._working[formation]:
             begin, end = max(begin, flow.start), min(end, flow.start + stream.seconds)
             for one, other in pairwise([begin, *(at for at in came if begin < at < end), end]):
-                if other - one > USED_WITHIN_S + 1 / flow.per_s:
+                if other - one > USED_WITHIN_S + LOST_BY_CHANCE / flow.per_s:
                     text = f"nothing of {name} came from {one:.1f} to {other:.1f} s"
                     yield Breach("a link that works is used", text)
 

@@ -74,7 +74,7 @@ def _along_a_line(make: Maker, *, fades: bool) -> Settings:
         wlan["fades"] = [{"start": at + 60, "end": at + 240, "loss": 20} for at in (0, 300, 600)]
     else:
         wlan["edge"] = {"gap": 60}
-    stalls = {"steps": [0], "step_every": make.near(5), "step_hold": make.near(2800)}
+    stalls = {"steps": [0], "step_every": make.near(7), "step_hold": make.near(3800)}
     links = {"wlan": wlan, "lte": make.link(4, 30) | stalls}
     return {
         "waysides": routers,

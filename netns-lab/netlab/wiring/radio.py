@@ -31,6 +31,10 @@ def _needs_relay(link: Link, conditions: Conditions) -> bool:
     return bool(link.cells or link.fades or any(getattr(conditions, key) for key in relayed))
 
 
+def burst_bytes(rate_bps: float) -> int:
+    return max(FRAME_BYTES, round(rate_bps / 8 * BURST_S))
+
+
 def _pacing(conditions: Conditions) -> dict[str, tuple[int, int]]:
     """tbf's rate and queue, by way. It would spread a batch out, so the relay paces those."""
     return {
@@ -96,7 +100,7 @@ def _pace(spaces: Namespaces, name: str, link: Link, before: Conditions, after: 
         way, command = "up" if number else "down", f"del dev {plug} root"
         if pacing := _pacing(after).get(way):
             rate_bps, limit = pacing
-            burst = max(FRAME_BYTES, round(rate_bps / 8 * BURST_S))
+            burst = burst_bytes(rate_bps)
             command = f"replace dev {plug} root tbf rate {rate_bps}bit burst {burst} limit {limit}"
         if pacing != _pacing(before).get(way):
             spaces.run(WIRING, "tc", "qdisc", *command.split())

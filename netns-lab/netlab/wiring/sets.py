@@ -62,6 +62,9 @@ _CONTROL = {"dscp": CONTROL_DSCP, "mode": "duplicate", "priority": 0}
 TUNNELS: dict[str, Settings] = {
     "switch": {},
     "bond": {"config": {"all": {"classes": {"control": _CONTROL, "rest": {"mode": "bond"}}}}},
+    "duplicate": {
+        "config": {"all": {"classes": {"control": _CONTROL, "rest": {"mode": "duplicate"}}}}
+    },
     "released": {
         "config": {"all": {"classes": {"control": _CONTROL}}},
         "releases": dict.fromkeys(("a1", "ground"), RELEASED[0]),

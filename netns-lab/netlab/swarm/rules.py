@@ -19,6 +19,7 @@ from trainrouterd.config.models import TrafficClass
 
 USED_WITHIN_S, LOST_BY_CHANCE = 30, 4
 STARVED_S, STARVED_SHARE, LEAST_DATAGRAMS, FED_TIMES = 10, 0.25, 10, 10
+PROMPT_S = 2  # what comes later may only have outwaited a fault
 LIFETIME_SLACK_S = 0.3  # a shorter pause of a router goes unnoticed
 CALM_S = 70  # after the last flow, by when nothing should be held
 MOST_HELD_BYTES, MOST_LEFT_BYTES = 32 << 20, 0
@@ -192,13 +193,14 @@ class Watch:
             return
         if self._class_of(ours).priority >= self._class_of(theirs).priority:
             return
+        within_s = min(self._class_of(ours).lifetime or math.inf, PROMPT_S)
         first = math.ceil(max(ours.start, theirs.start))
         last = min(ours.start + stream.seconds, theirs.start + other.seconds)
         for begin in range(first, int(last) - STARVED_S + 1):
             offered, came, count = _volume(stream, begin, begin + STARVED_S)
             # The worse must have been fed in both halves, or a link may just have been down.
             halves = (begin + part * STARVED_S / 2 for part in (0, 1))
-            fed = 2 * min(_volume(other, at, at + STARVED_S / 2)[1] for at in halves)
+            fed = 2 * min(_volume(other, at, at + STARVED_S / 2, within_s)[1] for at in halves)
             if (
                 count >= LEAST_DATAGRAMS
                 and came < STARVED_SHARE * offered
@@ -208,13 +210,15 @@ class Watch:
                 yield Breach("priority", f"{text}, beside {fed / 1000:,.0f} kB of {rival}")
 
 
-def _volume(flow: Running, begin: float, end: float) -> tuple[float, float, int]:
-    """Of what was sent in that time: its bytes, those that came, and its datagrams."""
+def _volume(
+    flow: Running, begin: float, end: float, within_s: float = math.inf
+) -> tuple[float, float, int]:
+    """Of what was sent in that time: its bytes, those that came so soon, and its datagrams."""
     begin, end = begin - flow.flow.start, end - flow.flow.start
     if isinstance(flow, Stream):
         first, last = (bisect_left(flow.plan.times_s, each) for each in (begin, end))
         sizes, delays_s = flow.plan.sizes[first:last], flow.datagrams.delays_s[first:last]
-        came = sum(size for size, s in zip(sizes, delays_s, strict=True) if s < math.inf)
+        came = sum(size for size, s in zip(sizes, delays_s, strict=True) if s < within_s)
         return sum(sizes), came, last - first
     came = sum(flow.rates_bps[int(begin) : int(end)]) // 8 if isinstance(flow, Transfer) else 0
     return came, came, 0

@@ -1,7 +1,6 @@
 """Runs each cell of the grid with several seeds."""
 
 import json
-import multiprocessing
 import os
 import subprocess
 import sys
@@ -15,7 +14,7 @@ from netlab import releases
 from netlab.namespaces import LabError
 from netlab.scenario import Scenario
 from netlab.score import limits
-from netlab.simulator import trial
+from netlab.simulator import parallel, trial
 from netlab.wiring import kinds, sets
 from netlab.wiring.configs import merged
 
@@ -55,14 +54,7 @@ def measure(
     ]
     is_generated = _lacks_recordings(sets, recordings)
     jobs = [Job(*cell, seed + 1, seconds, recordings) for cell in cells for seed in range(seeds)]
-    runs: dict[Job, dict[str, Any]] = {}
-    with multiprocessing.get_context("fork").Pool(len(os.sched_getaffinity(0))) as pool:
-        for job, run in pool.imap_unordered(_run, jobs):
-            runs[job] = run
-            if sys.stderr.isatty():
-                print(f"{len(runs)} of {len(jobs)}", end="\r", file=sys.stderr)
-        pool.close()
-        pool.join()
+    runs = dict(parallel.each(_run, jobs))
     rows = [_cell(*cell, [runs[job] for job in jobs if job[:3] == cell]) for cell in cells]
     return {
         "simulated": True,
@@ -77,7 +69,7 @@ def _lacks_recordings(names: Sequence[str], folder: Path) -> bool:
     return bool(wanted) and not sets.has_recordings(folder)
 
 
-def _run(job: Job) -> tuple[Job, dict[str, Any]]:
+def _run(job: Job) -> dict[str, Any]:
     name, way = sets.parted(job.set)
     settings = sets.settings_of(name, job.recordings, job.seed)
     scenario = Scenario(**merged(sets.train_with(job.contender, job.traffic), settings))
@@ -87,7 +79,7 @@ def _run(job: Job) -> tuple[Job, dict[str, Any]]:
     radios = [name for name, link in scenario.links.items() if link.router == "a1"]
     alone = [trial.measure(scenario, *how, by=link)["figure"] for link in radios]
     small = [flow for flow in ours["flows"].values() if flow["kind"] == "datagrams"]
-    return job, {
+    return {
         "seed": job.seed,
         "seconds": how[0],
         "capacity_mbit_s": ours["capacity_mbit_s"],

@@ -76,8 +76,8 @@ def score(against: str | None, manual: bool, as_json: bool, **options: Any) -> N
 @simulated.command()
 @click.argument("scenario", required=False)
 @click.option("--seed", type=seed_type, default=1, show_default=True, help="The first.")
-@click.option("--runs", type=click.IntRange(1), help="How many seeds. [default: 20]")
-@click.option("--hours", type=click.FloatRange(0.001, 1e6), help="Or until so many are simulated.")
+@click.option("--runs", type=click.IntRange(1, 100_000), help="How many seeds. [default: 20]")
+@click.option("--hours", type=click.FloatRange(0.001, 1e4), help="Or until so many are simulated.")
 @click.option("--no-shortening", is_flag=True, help="Print only each failure's seed and cause.")
 def swarm(scenario: str | None, **options: Any) -> None:
     """Simulate random trains and faults, and check what must always hold.

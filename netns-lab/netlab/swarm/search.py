@@ -1,9 +1,5 @@
 """Checks seed after seed on every core, and reports each failure."""
 
-import gc
-import multiprocessing
-import os
-import sys
 from collections import Counter
 from collections.abc import Iterator
 from itertools import count
@@ -12,6 +8,7 @@ from time import monotonic
 import tomli_w
 
 from netlab.scenario import load
+from netlab.simulator import parallel
 from netlab.swarm import generate, rules, shorten
 
 RUNS = 20
@@ -20,24 +17,18 @@ MOST_SHORTENED = 3
 
 def run(seed: int, runs: int | None, hours: float | None, no_shortening: bool) -> bool:
     """Whether all have passed."""
-    seeds = _seeds_for(seed, hours) if hours else range(seed, seed + (runs or RUNS))
-    began, simulated_s, done, broken = monotonic(), 0.0, 0, Counter[str]()
-    cores = len(os.sched_getaffinity(0))
-    with multiprocessing.get_context("fork").Pool(cores, gc.freeze) as pool:
-        for each, seconds, breach in pool.imap(_check, seeds):
-            simulated_s, done = simulated_s + seconds, done + 1
-            if sys.stderr.isatty():
-                print(f"seed {each}, {simulated_s / 3600:.1f} hours", end="\r", file=sys.stderr)
-            if breach:
-                broken[breach.rule] += 1
-                print(f'Seed {each} breaks the rule "{breach.rule}": {breach.text}', flush=True)
-                if not no_shortening and broken.total() <= MOST_SHORTENED:
-                    _print_shortened(each, breach)
-        pool.close()
-        pool.join()
+    seeds = list(_seeds_for(seed, hours) if hours else range(seed, seed + (runs or RUNS)))
+    began, broken = monotonic(), Counter[str]()
+    for each, breach in parallel.each(_check, seeds):
+        if breach:
+            broken[breach.rule] += 1
+            print(f'Seed {each} breaks the rule "{breach.rule}": {breach.text}', flush=True)
+            if not no_shortening and broken.total() <= MOST_SHORTENED:
+                _print_shortened(each, breach)
+    simulated_s = sum(map(generate.length_of, seeds))
     failures = ", ".join(f'{number} broke "{rule}"' for rule, number in broken.items())
     print(
-        f"{done:,} seeds from {seed}, {simulated_s / 3600:.2f} simulated hours in"
+        f"Seeds {seed} to {seeds[-1]}, {simulated_s / 3600:.2f} simulated hours in"
         f" {monotonic() - began:,.0f} s: {failures or 'all passed'}."
     )
     return not broken
@@ -51,8 +42,8 @@ def _seeds_for(first: int, hours: float) -> Iterator[int]:
             return
 
 
-def _check(seed: int) -> tuple[int, float, rules.Breach | None]:
-    return seed, generate.length_of(seed), rules.check(generate.scenario_of(seed))
+def _check(seed: int) -> rules.Breach | None:
+    return rules.check(generate.scenario_of(seed))
 
 
 def _print_shortened(seed: int, breach: rules.Breach) -> None:

@@ -254,6 +254,7 @@ def bench(rounds: int, seconds: int, awake: bool, as_json: bool) -> None:
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="[default: ../shared/data/radios]",
 )
+@click.option("--tcp-buffer", metavar="64MB", help="Each host's most. [default: the kernel's]")
 def run(experiment: str, awake: bool, as_json: bool, **options: object) -> None:
     """Run an experiment, and draw its plot in lab-results/.
 

@@ -206,6 +206,19 @@ class Scenario(Table):
     stalls: list[str] = []
     """Routers that are frozen for a moment now and then, as on a busy server."""
     traffic: Annotated[dict[FlowName, Flow], Field(max_length=1000)] = {}
+    tcp_buffer: str | None = None
+    """The most that any host's TCP may keep, each way."""
+
+    @field_validator("tcp_buffer")
+    @classmethod
+    def _is_size(cls, size: str | None) -> str | None:
+        if size is not None and not 2e5 <= values.size(size) <= 256e6:
+            raise ValueError("give from 200 kB to 256 MB")
+        return size
+
+    @property
+    def tcp_buffer_bytes(self) -> int | None:
+        return round(values.size(self.tcp_buffer)) if self.tcp_buffer else None
 
     @field_validator("config")
     @classmethod

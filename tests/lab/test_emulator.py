@@ -147,7 +147,8 @@ def test_events_and_stalls_happen_in_real_time(start):
         return "\nState:\tT" in Path(f"/proc/{lab.pid('ground', 'ground')}/status").read_text()
 
     events = [{"at": 0.5, "do": "link lte --delay 7"}, {"at": 0, "do": "link lte --delay 3"}]
-    lab = start("two-radios", events=events, stalls=["ground"])
+    lab = start("two-radios", events=events, stalls=["ground"], tcp_buffer="64 MB")
+    assert lab.run("office", "sysctl", "-n", "net.ipv4.tcp_wmem").split()[-1] == "64000000"
     lab.replay()
     wait_for(lambda: lab.state.conditions["lte"].delay == 7, "the later event")
     wait_for(is_frozen, "a stall", 60)

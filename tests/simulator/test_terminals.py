@@ -11,10 +11,11 @@ from netlab.traffic.workloads import Flow
 GOODPUT = 1448 / 1500
 
 
-def run(seconds, events=(), kind="transfer", flow=(), **link):
+def run(seconds, events=(), kind="transfer", flow=(), tcp_buffer=None, **link):
     trace = dict.fromkeys(("up", "down"), "steady:10mbit")
     link = {"router": "a1", "delay": 20, "trace": trace, "buffer": "100 kB"} | link
-    scenario = Scenario(formations={"a": {"cars": [1]}}, links={"lte": link}, events=list(events))
+    rest = {"events": list(events), "tcp_buffer": tcp_buffer}
+    scenario = Scenario(formations={"a": {"cars": [1]}}, links={"lte": link}, **rest)
     with Simulation(scenario, routers=False) as sim:
         sim.replay()
         flow = Flow(kind=kind, sender="office", receiver="a1-pc", **dict(flow))
@@ -33,6 +34,11 @@ def test_cubic_fills_the_link_and_its_queue():
     assert max(channel.slowest_s) == pytest.approx(0.1, abs=0.002)
     assert transfer.source.resent == pytest.approx(channel.dropped, abs=2) and channel.dropped
     assert not transfer.source.timeouts
+
+
+def test_a_transfer_has_no_more_in_flight_than_its_buffer():
+    transfer, _ = run(20, tcp_buffer="250 kB", delay=200, buffer="1 MB")
+    assert mbit_s(transfer, 8) == pytest.approx(8 * 0.25 / 0.4, rel=0.05)
 
 
 def test_bbr_fills_the_link_but_not_a_deep_queue():

@@ -21,6 +21,7 @@ class Ends(NamedTuple):
     address: int
     """The receiver's, as the sender knows it."""
     address_back: int
+    buffer_bytes: int | None = None
 
 
 class Running:
@@ -54,7 +55,8 @@ class Running:
         return port
 
     def _connect(self, caller: Terminal, callee: Terminal, address: int) -> tuple[Tcp, Tcp]:
-        basics = self._new_port(), self.flow.dscp, self.flow.congestion, BUFFER_BYTES
+        buffer_bytes = self.ends.buffer_bytes or BUFFER_BYTES
+        basics = self._new_port(), self.flow.dscp, self.flow.congestion, buffer_bytes
         answering = Tcp(callee, 0, *basics)
         return Tcp(caller, address, *basics), answering
 
@@ -140,7 +142,7 @@ class Stream(Running):
 
     def _begin(self, seed: str) -> None:
         self.plan, port = workloads.plan_of(self.flow, self.seconds), self._new_port()
-        sender, receiver, address, _ = self.ends
+        sender, receiver, address, _ = self.ends[:4]
         self.datagrams = Datagrams(sender, address, port, self.flow.dscp, *self.plan)
         receiver.flows[port] = self.datagrams
         self._timers = [self.datagrams]

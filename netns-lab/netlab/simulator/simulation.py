@@ -173,6 +173,7 @@ class Simulation(Stage, logging.Handler):
             pair = flow.sender, flow.receiver
             one, other = (self.network.terminals[each] for each in pair)
             ends = flows.Ends(one, other, self.address(*pair), self.address(*pair[::-1]))
+        ends = ends._replace(buffer_bytes=self.scenario.tcp_buffer_bytes)
         seed, seconds = f"{self.scenario.seed} {name}", min(seconds, flow.seconds or seconds)
         return flows.KINDS[flow.kind](self.clock, flow, ends, self._ports, seconds, seed)
 

@@ -25,6 +25,10 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
         "net.bridge.bridge-nf-call-iptables=0",
         "net.bridge.bridge-nf-call-ip6tables=0",
     )
+    if most := scenario.tcp_buffer_bytes:
+        sizes = f"net.ipv4.tcp_wmem=4096 16384 {most}", f"net.ipv4.tcp_rmem=4096 131072 {most}"
+        for host in (*scenario.routers, *terminals, *scenario.terminals):
+            spaces.sysctl(host, *sizes)
     # Linux puts off a veth's carrier news by up to a second if both its ends have one index.
     indexes = count(1000)
 

@@ -9,12 +9,15 @@ from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
+from pydantic import ValidationError
+
 from netlab import releases
 from netlab.experiments.carriers.display import plot, show
 from netlab.experiments.carriers.trials import trial
 from netlab.lab import Lab
 from netlab.namespaces import LabError
 from netlab.report import machine
+from netlab.scenario import Scenario
 from netlab.wiring.sets import RECORDED, RECORDINGS, has_recordings, links_of, parted, settings_of
 
 __all__ = ["links_of", "measure", "plot", "show", "trial"]
@@ -38,15 +41,20 @@ def measure(
     rounds: int = 3,
     side_by_side: int = 5,
     recordings: Path = RECORDINGS,
+    tcp_buffer: str | None = None,
 ) -> dict[str, Any]:
     cases = _cases(sets, traffic, contenders)
+    try:
+        Scenario(tcp_buffer=tcp_buffer)
+    except ValidationError as error:
+        raise LabError(f"--tcp-buffer: {error.errors()[0]['ctx']['error']}") from None
     if "released" in contenders:
         releases.built(releases.RELEASED[0])
     is_generated = not has_recordings(recordings) and any(c.links in RECORDED for c in cases)
     if is_generated:
         print(f"{recordings} holds no recordings, so the links are generated", file=sys.stderr)
     jobs = [
-        (f"{lab.name}+{_letters(number)}", case, seconds, recordings)
+        (f"{lab.name}+{_letters(number)}", case, seconds, recordings, tcp_buffer)
         for number, case in enumerate(cases * rounds)
     ]
     outcomes: dict[Case, list[dict[str, Any]]] = {case: [] for case in cases}
@@ -64,6 +72,7 @@ def measure(
         "seconds": seconds,
         "rounds": rounds,
         "side_by_side": side_by_side,
+        "tcp_buffer": tcp_buffer,
         "results": [case._asdict() | _gathered(found) for case, found in outcomes.items()],
     }
 
@@ -96,12 +105,12 @@ def _end_only_with_the_pool() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
 
 
-def _attempt(job: tuple[str, Case, int, Path]) -> tuple[Case, dict[str, Any]]:
-    name, case, seconds, recordings = job
+def _attempt(job: tuple[str, Case, int, Path, str | None]) -> tuple[Case, dict[str, Any]]:
+    name, case, seconds, recordings, tcp_buffer = job
     try:
         settings, way = settings_of(case.links, recordings), case.set.rpartition("-")[2]
         how = case.contender, way, case.traffic, seconds
-        return case, trial(Lab(name), settings["links"], *how, settings)
+        return case, trial(Lab(name), settings["links"], *how, settings | {"tcp_buffer": tcp_buffer})
     except LabError as error:
         return case, {"failed": str(error)}
 

@@ -35,7 +35,7 @@ class Machine:
         return self
 
     def __exit__(self, *_):
-        self.box.close_all()
+        self.box.clear_away()
         self.clock.clear()
         use_kernel(None)
         engine.run_nowhere()

@@ -108,9 +108,10 @@ def _end_only_with_the_pool() -> None:
 def _attempt(job: tuple[str, Case, int, Path, str | None]) -> tuple[Case, dict[str, Any]]:
     name, case, seconds, recordings, tcp_buffer = job
     try:
-        settings, way = settings_of(case.links, recordings), case.set.rpartition("-")[2]
-        how = case.contender, way, case.traffic, seconds
-        return case, trial(Lab(name), settings["links"], *how, settings | {"tcp_buffer": tcp_buffer})
+        settings = settings_of(case.links, recordings)
+        settings["tcp_buffer"] = tcp_buffer
+        how = case.contender, case.set.rpartition("-")[2], case.traffic, seconds
+        return case, trial(Lab(name), settings["links"], *how, settings)
     except LabError as error:
         return case, {"failed": str(error)}
 

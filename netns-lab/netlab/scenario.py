@@ -211,7 +211,7 @@ class Scenario(Table):
 
     @field_validator("tcp_buffer")
     @classmethod
-    def _is_size(cls, size: str | None) -> str | None:
+    def checked_buffer(cls, size: str | None) -> str | None:
         if size is not None and not 2e5 <= values.size(size) <= 256e6:
             raise ValueError("give from 200 kB to 256 MB")
         return size

@@ -9,8 +9,6 @@ from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
-from pydantic import ValidationError
-
 from netlab import releases
 from netlab.experiments.carriers.display import plot, show
 from netlab.experiments.carriers.trials import trial
@@ -45,9 +43,9 @@ def measure(
 ) -> dict[str, Any]:
     cases = _cases(sets, traffic, contenders)
     try:
-        Scenario(tcp_buffer=tcp_buffer)
-    except ValidationError as error:
-        raise LabError(f"--tcp-buffer: {error.errors()[0]['ctx']['error']}") from None
+        Scenario.checked_buffer(tcp_buffer)
+    except ValueError as error:
+        raise LabError(f"--tcp-buffer: {error}") from None
     if "released" in contenders:
         releases.built(releases.RELEASED[0])
     is_generated = not has_recordings(recordings) and any(c.links in RECORDED for c in cases)

@@ -36,8 +36,8 @@ def test_cubic_fills_the_link_and_its_queue():
     assert not transfer.source.timeouts
 
 
-def test_a_transfer_has_no_more_in_flight_than_its_buffer():
-    transfer, _ = run(20, tcp_buffer="250 kB", delay=200, buffer="1 MB")
+def test_a_transfer_has_two_thirds_of_its_buffer_in_flight():
+    transfer, _ = run(20, tcp_buffer="375 kB", delay=200, buffer="1 MB")
     assert mbit_s(transfer, 8) == pytest.approx(8 * 0.25 / 0.4, rel=0.05)
 
 

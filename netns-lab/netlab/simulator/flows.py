@@ -11,6 +11,7 @@ from netlab.traffic import workloads
 from netlab.traffic.workloads import Flow
 
 BUFFER_BYTES = 4 << 20  # the most that Linux gives a sender by default
+BUFFER_KEPT_FULL = 2 / 3  # Linux wakes a writer only once a third of its buffer is free
 LAST_ACKS_S = 2
 ENDLESS = 1 << 60
 
@@ -55,7 +56,7 @@ class Running:
         return port
 
     def _connect(self, caller: Terminal, callee: Terminal, address: int) -> tuple[Tcp, Tcp]:
-        buffer_bytes = self.ends.buffer_bytes or BUFFER_BYTES
+        buffer_bytes = round((self.ends.buffer_bytes or BUFFER_BYTES) * BUFFER_KEPT_FULL)
         basics = self._new_port(), self.flow.dscp, self.flow.congestion, buffer_bytes
         answering = Tcp(callee, 0, *basics)
         return Tcp(caller, address, *basics), answering

@@ -1,5 +1,6 @@
 """A minute of the swarm, and proof that each of its rules can fail."""
 
+import gc
 import tomllib
 
 import pytest
@@ -11,6 +12,7 @@ from netlab.simulator.daemon import Daemon
 from netlab.simulator.simulation import Simulation
 from netlab.swarm import generate, rules, search
 from netlab.wiring.configs import merged
+from trainrouterd.fastpath.core import Pipeline
 from trainrouterd.ritp.media.caller import CallingMedium
 
 SEEDS = [*range(1, 12), *range(13, 26)]  # 12 is a long one
@@ -111,3 +113,13 @@ def test_a_failure_prints_its_seed_and_a_short_scenario_that_still_fails(monkeyp
     assert not search.check_file(str(path))
     monkeypatch.undo()
     assert search.check_file(str(path))
+
+
+def test_a_finished_run_keeps_none_of_its_routers():
+    def pipelines():
+        gc.collect()
+        return sum(isinstance(each, Pipeline) for each in gc.get_objects())
+
+    before = pipelines()
+    assert rules.check(generate.scenario_of(4)) is None
+    assert pipelines() <= before

@@ -73,7 +73,7 @@ class Changes:
         self._database.hold(name, "REPLACE INTO changes VALUES (?, ?, ?, ?)", row)
 
 
-_changes_in = cache(Changes)
+changes_in = cache(Changes)
 
 
 class SensorTable:
@@ -87,7 +87,7 @@ class SensorTable:
                 self._build()
                 on_recall()
 
-        self.in_file, self._changes = in_file, _changes_in(folder)
+        self.in_file, self._changes = in_file, changes_in(folder)
         self._changes.on_recall = follow_store
         self._build()
 

@@ -27,6 +27,7 @@ from netlab.wiring import configs, coverage, driving
 from netlab.wiring.cables import Cables, cables
 from trainrouterd.errors import UserError
 from trainrouterd.fastpath.core import use_kernel
+from trainrouterd.limits.sensors import changes_in
 from trainrouterd.system import edges
 
 LOOK_S = 0.02
@@ -114,6 +115,7 @@ class Simulation(Stage, logging.Handler):
                 daemon.kill()
         finally:
             self.clock.clear()
+            changes_in.cache_clear()
             use_kernel(None)
             run_nowhere()
             edges.stand_ins = Daemon.running = None

@@ -105,6 +105,7 @@ def test_nothing_gets_in_by_a_cars_radio_or_the_grounds(start):
     lab.ip("stranger", "route add fd01::/64 via fd02::1")
     lab.sysctl("a1", "net.ipv6.conf.all.forwarding=1")
     wait_for(lambda: pings(lab, "stranger", "fd02::1"), "IPv6")
+    wait_for(lambda: worst(lab, "a1") == "ok", "the guard to follow the new addresses")
     assert arrivals(lab, "stranger", "fd02::9", {"a1-pc": "fd01::10", "a1": "fd01::1"}) == set()
 
     aim_at(lab, "ground")

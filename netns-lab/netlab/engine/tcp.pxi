@@ -349,6 +349,8 @@ cdef class Tcp(Node):
         if index < self.board.next:
             self.resent, self.unexplained = self.resent + 1, self.unexplained + (self.state != OPEN)
             self.first_resent_at = self.first_resent_at or now * (self.state != OPEN)
+            if index == self.board.oldest:  # as Linux does, give the repeat a whole timeout
+                self.timeout_at = INFINITY
         self.prr_sent += 1
         if pacing:  # in bursts of up to a millisecond, as segmentation offload makes them
             self.paced_until = max(self.paced_until, now - 0.001) + 1 / pacing

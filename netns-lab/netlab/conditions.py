@@ -51,6 +51,7 @@ class Conditions(Table):
     step_hold: Milliseconds = 0
     step_gap: Milliseconds = 0
     mtu: Annotated[int, Field(ge=576, le=65_535)] | None = None
+    drops_dscp: Annotated[int, Field(ge=1, le=63)] | None = None
     sleep_after: Seconds | None = None
     wake: Milliseconds = 500
     nat_changes: Seconds | None = None

@@ -74,6 +74,7 @@ def uncouple(stage: Where, one: str, other: str) -> None:
 @click.option("--step-hold", type=float, metavar="MS", help="Packets wait so long at a step.")
 @click.option("--step-gap", type=float, metavar="MS", help="Packets are lost so long at a step.")
 @click.option("--mtu", type=int, metavar="BYTES", help="Larger packets vanish.")
+@click.option("--drops-dscp", type=int, metavar="46", help="Packets with this mark vanish.")
 @click.option("--sleep-after", type=float, metavar="S", help="The radio sleeps when idle so long.")
 @click.option(
     "--wake", type=float, metavar="MS", help="How long it takes to wake; 500 if left out."

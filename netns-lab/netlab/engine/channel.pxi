@@ -18,6 +18,7 @@ cdef class Channel(Exit):
     cdef Carrier carrier
     cdef Bottleneck queue
     cdef bint is_up, is_cut
+    cdef uint8_t dropped_dscp
     cdef double overhead, loss, mtu, police_bps, bucket_bytes
     cdef Policer policer
     cdef double delay_s, jitter_s, batch_s, reorder, reorder_s
@@ -51,6 +52,7 @@ cdef class Channel(Exit):
         self.carrier.impair(conditions)
         self.is_cut = conditions.cut in ("up" if self.is_up else "down", "both")
         self.loss, self.mtu = conditions.loss / 100, conditions.mtu or 0
+        self.dropped_dscp = conditions.drops_dscp or 0
         self.police_bps, self.bucket_bytes = conditions.police_bps, conditions.bucket_bytes
         self.delay_s, self.jitter_s = conditions.delay / 1000, conditions.jitter / 1000
         self.batch_s, self.wander_s = conditions.batch / 1000, conditions.wander / 1000
@@ -71,6 +73,8 @@ cdef class Channel(Exit):
         if self.is_cut or self.loss and self.random() < self.loss:
             return
         if 0 < self.mtu < len(packet) - self.carrier.skip:
+            return
+        if self.dropped_dscp and self.dropped_dscp == dscp_in(packet[self.carrier.skip :]):
             return
         packet = self.carrier.pass_on(packet, self.is_up, arrived)
         if packet is None:
@@ -149,3 +153,8 @@ cdef class Channel(Exit):
 
 cdef inline double due_of(object parcels) except -1:
     return (<Parcel>parcels[0]).due if len(parcels) else INFINITY
+
+
+cdef inline uint8_t dscp_in(bytes packet):
+    """0 unless it is IPv4."""
+    return packet[IP_TOS_AT] >> 2 if len(packet) > IP_TOS_AT and packet[0] >> 4 == 4 else 0

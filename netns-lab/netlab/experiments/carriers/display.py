@@ -32,6 +32,7 @@ VOICE_COLUMNS = [
 ]
 VIDEO_COLUMNS = [
     ("Frames on time", ".1%", "streams video frames_on_time"),
+    ("Sent again", ".1%", "more_packets"),
     ("Lost", ".1%", "streams video lost"),
     ("Out of order", ".1%", "streams video out_of_order"),
     ("Median, ms", ".0f", "streams video p50_ms"),

@@ -54,6 +54,7 @@ def trial(
             ends = {UP[0]: ("a1", "ground", GROUND), DOWN[0]: ("ground", "a1", on_board)}
         figures, inspected = _run(lab, flows, ends, contender == "mptcp", seconds, inspect)
         use = lab.use()
+        tallies = [] if is_direct else lab.show("a1" if way == "up" else "ground", "classes")
         for router in () if is_direct else scenario.routers:
             if not lab.pid(router, router) or "Traceback" in lab.log(router).read_text():
                 raise LabError(f"the daemon of {router} failed:\n{lab.log(router).read_text()}")
@@ -79,6 +80,7 @@ def trial(
         "tcp_back_share": tcp_back and 1e6 * tcp_back["mbit_s"] / max(1, means_bps[1]),
         "fairness": jain_index(rates_mbit_s) if len(tcp) > 1 else None,
         "air_bytes": sum(sum(series(name, each)) for name in use for each in WAYS) // 8,
+        "more_packets": _more_packets(tallies) if traffic == "video" else None,
         "dropped": {name: use[name][way]["dropped"] for name in use},
         "streams": of_kind("datagrams", "video"),
         "web": figures.get("web"),
@@ -144,6 +146,12 @@ def _run(
         odd = delivery.duplicates, delivery.out_of_order
         figures[name] = workloads.stream_figures(flows[name], plans[name], stream.delays_s(), *odd)
     return figures, inspected
+
+
+def _more_packets(tallies: list[dict[str, Any]]) -> float | None:
+    """What a bond has sent again, as a share of what it was given."""
+    bonds = [row for row in tallies if row["use"] == "bond" and row["sent"]]
+    return bonds[0]["resent"] / bonds[0]["sent"] if bonds else None
 
 
 def _wait_for_subflows(end: socket.socket, count: int) -> None:

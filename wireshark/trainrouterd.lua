@@ -63,6 +63,7 @@ local c = fields_of(car, {
     { "bytes", "arrived", "Arrived, from the newest down" },
     { "bool", "hears_you", "Hears keepalives", 8, nil, 0x01 },
     { "bool", "wants_answer", "Asks for one", 8, nil, 0x02 },
+    { "bool", "other_lags", "The other cable lags", 8, nil, 0x04 },
     { "bytes", "piece", "Piece of a packet" },
 })
 local CAR_FLAGS = {
@@ -194,6 +195,7 @@ function car.dissector(data, info, root)
     elseif kind == 10 then
         tree:add(c.hears_you, data(2, 1))
         tree:add(c.wants_answer, data(2, 1))
+        tree:add(c.other_lags, data(2, 1))
     elseif kind then
         packet(data, info, root, tree, kind)
     end

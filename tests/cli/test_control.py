@@ -168,3 +168,15 @@ def test_check_says_what_block_a_far_car_needs(folder):
         path.write_text(f'state_dir = "{folder}"\n' + path.read_text())
         code, output = control(f"check {path}")
         assert (code, "block is a /21 or larger" in output) == (0, is_said)
+
+
+@pytest.mark.parametrize(
+    ("medium", "is_noted"), [("lte", False), ("a.1.lte", False), ("lta", True)]
+)
+def test_check_notes_a_medium_that_a_class_names_and_the_car_lacks(folder, medium, is_noted):
+    path = folder / "radio-car.toml"
+    cctv = f'[classes.cctv]\ndscp = 9\nmedia = "{medium}"\n[classes.rest]'
+    path.write_text(path.read_text().replace("[classes.rest]", cctv))
+    code, output = control("check radio-car.toml")
+    assert (code, 'has no "lta"; did you mean "lte"?' in output) == (0, is_noted)
+    assert ("classes.cctv.media" in output) == is_noted

@@ -13,7 +13,8 @@ from tests.packets import number
 from trainrouterd.config.addressing import Plan
 from trainrouterd.fastpath import core
 from trainrouterd.fastpath.tables import ClassRule, Endpoint, Way, span_of
-from trainrouterd.ritp.choice.selection import BONDS
+from trainrouterd.ritp.choice.risk import DOUBTED
+from trainrouterd.ritp.choice.selection import BONDS, BY_COST
 from trainrouterd.ritp.routing.blocks import translations
 
 CAR, GROUND, WAYSIDE = 1, 2, 8
@@ -181,8 +182,20 @@ def build(new_router, car_offloads=True, ground_offloads=True, admitted=BLOCK, r
         _link(car, 1, ground, 1, admitted)
     for router in (car, ground):
         for policy in UNBONDED:
-            router.tunnel.choose(policy, router.ways[: 2 if policy is core.Policy.ALL_MEDIA else 1])
+            router.tunnel.choose(policy, offered(policy, router.ways))
     return car, ground, *others
+
+
+def offered(policy, ways):
+    """The first is the best, and the cheapest."""
+    is_ranked, by_cost = policy not in (core.Policy.ALL_MEDIA, *BONDS), policy in BY_COST
+    return [way._replace(rank=n * is_ranked, cost=n * by_cost) for n, way in enumerate(ways)]
+
+
+def doubted(ways):
+    """The first carries the traffic, but is at risk."""
+    first, *others = offered(core.Policy.BEST_RATE, ways)
+    return [first._replace(risk=DOUBTED), *others]
 
 
 def _relay(new_router, car, ground):
@@ -199,7 +212,7 @@ def _relay(new_router, car, ground):
 def steer(*routers):
     """Turn on what two new routers agree on."""
     for router in routers:
-        router.tunnel.rescues = True
+        router.tunnel.heeds_silence = True
         if len(routers) < 3:  # or its links are to different routers
             router.ways[0].link.join(router.ways[1].link)
         for way in router.ways:

@@ -6,7 +6,17 @@ from itertools import count
 import pytest
 from scapy.layers.inet import IP, TCP
 
-from tests.fastpath.rig import CAR, EVERYTHING, GROUND, WAYSIDE, bond, ground_tunnel, route, steer
+from tests.fastpath.rig import (
+    CAR,
+    EVERYTHING,
+    GROUND,
+    WAYSIDE,
+    bond,
+    doubted,
+    ground_tunnel,
+    route,
+    steer,
+)
 from tests.fastpath.simulated import Air
 from tests.packets import udp
 from trainrouterd.fastpath import core
@@ -108,12 +118,21 @@ def test_a_link_that_dies_costs_no_packet_and_is_used_when_it_returns(air, mediu
 
 def test_a_gap_holds_up_only_bulk_and_is_given_up(machine):
     air = Bonded(machine)
+    air.loses = lambda sender, medium, datagram: len(datagram) > 1350
+    longer = IP(src=PC, dst=OFFICE) / TCP(flags="A") / bytes(1350)
+    air.car.send(longer, *bulk([1, 2]), small(9))
+    assert air.wait_for(3) == [9, 1, 2]
+
+
+def test_what_is_sent_long_after_does_not_wait_for_a_packet_that_was_given_up(machine):
+    air = Bonded(machine)
     air.lose_bulk(lambda place: True)
     air.car.send(*bulk([0]))
     air.run(5)  # it has been repaired as often as it will be
     air.cut()
-    air.car.send(*bulk([1, 2]), small(9))
-    assert air.wait_for(3) == [9, 1, 2]
+    air.car.send(*bulk([1, 2]))
+    air.run(0.1)
+    assert air.numbers() == [1, 2]
 
 
 def test_a_sender_that_restarts_is_put_in_order_anew(air):
@@ -156,6 +175,7 @@ def test_a_link_past_its_quota_carries_only_the_priorities_allowed(machine):
     car = air.car
     car.ways[0].link.worst_priority = 3
     assert air.transfer(range(50)) == list(range(50))
+    car.tunnel.choose(Policy.BEST_RATE, car.ways[:1])
     car.send(small(50, dscp=1))
     assert (car.sessions[0].packets_sent, car.drops()) == (0, {"over_quota": 1})
     car.treat(Treatment(Policy.BEST_RATE, 3))
@@ -183,14 +203,12 @@ def test_what_is_not_rescued(machine, case):
     assert car.sessions[1].packets_sent == 0
 
 
-@pytest.mark.parametrize(("round_trip_s", "copies"), [(0.04, 2), (0.2, 1)])
-def test_no_copy_of_tcp_takes_a_much_quicker_link(machine, round_trip_s, copies):
+@pytest.mark.parametrize(("flags", "size", "copies"), [("S", 0, 1), ("A", 0, 0), ("A", 1200, 0)])
+def test_no_copy_overtakes_a_transfer_or_its_acknowledgements(machine, flags, size, copies):
     car = Bonded(machine).car
-    car.tunnel.choose(Policy.BEST_RATE, car.ways[:1], car.ways[1:])
-    for way, each in zip(car.ways, (round_trip_s, 0.02), strict=True):
-        way.link.in_flight.expect(each, 10e6)
-    car.send(bytes(IP(src=PC, dst=OFFICE, tos=4) / TCP(flags="S")), small(0, dscp=1))
-    assert [session.packets_sent for session in car.sessions] == [2, copies]
+    car.tunnel.choose(Policy.BEST_RATE, doubted(car.ways))
+    car.send(bytes(IP(src=PC, dst=OFFICE, tos=4) / TCP(flags=flags) / bytes(size)))
+    assert [session.packets_sent for session in car.sessions] == [1, copies]
 
 
 def test_what_waits_for_a_dead_link_follows_a_switch(machine):

@@ -4,6 +4,7 @@ import select
 
 import pytest
 
+from tests.fastpath.rig import doubted
 from tests.packets import udp
 from trainrouterd.fastpath.core import Policy, Routes, Tunnel
 from trainrouterd.fastpath.tables import Treatment, Way
@@ -37,22 +38,11 @@ def test_the_most_important_goes_first_and_the_expired_never(rig):
     assert car.drops() == {"expired": 1}
 
 
-def test_a_full_queue_refuses_only_its_own_priority(rig):
-    car, _ = rig()
-    car.treat(Treatment(RATE, 4), Treatment(RATE, 0))
-    car.ways[0].link.shape(8000)
-    for _ in range(4):
-        car.send(*[message(0, size=1300)] * 30)
-    dropped = car.drops()["queue_full"]
-    car.send(message(1, dscp=1))
-    assert 15 < dropped == car.drops()["queue_full"] < 25
-
-
 @pytest.mark.parametrize(("rate_bps", "copies"), [(0, 20), (1e6, 20), (4e6, 40)])
 def test_spare_copies_keep_to_their_links_allowance(rig, rate_bps, copies):
     car, _ = rig()
     car.ways[1].link.measured_bps = rate_bps
-    car.tunnel.choose(RATE, car.ways[:1], car.ways[1:])
+    car.tunnel.choose(RATE, doubted(car.ways))
     car.send(*[message(0, size=1222)] * 60)
     assert [session.packets_sent for session in car.sessions] == [60, copies]
 
@@ -96,7 +86,7 @@ def test_it_waits_for_a_medium_and_gives_up_at_its_lifetime(rig):
 
 def test_an_origin_that_restarts_is_heard_and_its_old_copies_are_still_known(rig):
     car, ground = rig(ground_offloads=False)
-    car.tunnel.choose(RATE, car.ways)
+    car.tunnel.choose(RATE, doubted(car.ways))
     car.send(message(0))
     ground.hear(car.on_air(0))
     slow_copy = car.on_air(1)

@@ -3,7 +3,7 @@
 import pytest
 from scapy.layers.inet import IP
 
-from tests.fastpath.rig import bond, drain, steer
+from tests.fastpath.rig import bond, doubted, drain, steer
 from tests.packets import number, udp
 from trainrouterd.fastpath import core
 from trainrouterd.fastpath.core import Drop, Policy
@@ -121,7 +121,7 @@ def test_it_sees_a_limit_run_out_and_spends_none_of_it(routers, reason):
 
 def test_it_uses_up_no_spare_copies_and_makes_no_flow_bulk(routers):
     car = routers[0]
-    car.tunnel.choose(Policy.BEST_RATE, car.ways[:1], car.ways[1:])
+    car.tunnel.choose(Policy.BEST_RATE, doubted(car.ways))
     for _ in range(1000):  # as QUIC's, that many would be bulk, which gets no copies
         core.dry_run(car.pipeline, packet(size=900, dport=443))
     verdict = compare(car, packet(size=900, dport=443))

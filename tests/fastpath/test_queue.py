@@ -19,11 +19,13 @@ def tcp(port, size=1300, tos=0, flags="A", **fields):
     return bytes(IP(src=PC, dst=OFFICE, tos=tos) / header / bytes(size))
 
 
-def queued(machine, packets, rate_bps=2e6):
-    """What arrives of packets that come all at once to a busy link, and the drops."""
+def queued(machine, packets, rate_bps=2e6, apart_s=0):
+    """What arrives of packets that come to a busy link, and the drops."""
     car, ground = (air := Air(machine)).routers
     car.ways[0].link.shape(rate_bps)
-    car.send(tcp(9), *packets)
+    for each in [[packet] for packet in (tcp(9), *packets)] if apart_s else [[tcp(9), *packets]]:
+        car.send(*each)
+        air.run(apart_s)
     air.run_until(lambda: len(ground.delivered) + sum(car.drops().values()) > len(packets))
     return [IP(packet) for packet in ground.delivered[1:]], car.drops()
 
@@ -48,13 +50,18 @@ def test_a_small_flow_goes_before_all_bulk(machine):
 
 
 def test_a_flow_that_keeps_waiting_loses_a_few_packets(machine):
-    arrived, drops = queued(machine, [tcp(1)] * 50, rate_bps=600e3)
+    arrived, drops = queued(machine, [tcp(1)] * 50, rate_bps=600e3, apart_s=0.005)
     assert 0 < drops.pop("waited_too_long") == 50 - len(arrived) < 15
     assert not drops
 
 
+def test_a_burst_loses_none(machine):
+    arrived, drops = queued(machine, [tcp(1)] * 50, rate_bps=600e3)
+    assert (len(arrived), drops) == (50, {})
+
+
 def test_it_is_marked_instead_if_it_can_take_that(machine):
-    arrived, drops = queued(machine, [tcp(1, tos=ECN_CAPABLE)] * 50, rate_bps=600e3)
+    arrived, drops = queued(machine, [tcp(1, tos=ECN_CAPABLE)] * 50, rate_bps=600e3, apart_s=0.005)
     marked = [packet for packet in arrived if packet.tos == CONGESTED]
     assert (len(arrived), drops) == (50, {})
     assert 0 < len(marked) < 15
@@ -65,12 +72,16 @@ def test_the_longest_flow_pays_for_a_full_queue(machine):
     car, ground = (air := Air(machine)).routers
     link = car.ways[0].link
     link.shape(100e3)
-    for _ in range(3):
+    car.treat(Treatment(Policy.BEST_RATE, 4), Treatment(Policy.BEST_RATE, 0))
+    for _ in range(4):
         car.send(*[tcp(1)] * 50)
+        air.run(0.1)
     car.send(*[tcp(2, tos=ECN_CAPABLE)] * 5)
-    assert car.drops()["queue_full"]
+    assert (dropped := car.drops()["queue_full"])
+    car.send(tcp(2, tos=1 << 2))  # each priority has room of its own
+    assert car.drops()["queue_full"] == dropped
     link.shape(5e6)
-    air.run_until(lambda: sum(packet[21] == 2 for packet in ground.delivered) == 5)
+    air.run_until(lambda: sum(packet[21] == 2 for packet in ground.delivered) == 6)
 
 
 @pytest.mark.parametrize(
@@ -82,6 +93,10 @@ def test_the_longest_flow_pays_for_a_full_queue(machine):
         ({"ack": 200}, {}, False),
         ({"ack": 300}, {}, False),
         ({"options": [("SAck", (400, 500))]}, {}, False),
+        ({"options": [("SAck", (400, 500))]}, {"options": [("SAck", (300, 500))]}, True),
+        ({"options": [("SAck", (400, 500))]}, {"options": [("SAck", (450, 600))]}, False),
+        ({"options": [("SAck", (150, 200))]}, {}, True),
+        ({"options": [("SAck", (50, 100))]}, {}, False),
         ({"flags": "AE"}, {}, False),
         ({"size": 1}, {}, False),
         ({}, {"flags": "AR"}, False),

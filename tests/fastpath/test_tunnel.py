@@ -5,6 +5,7 @@ import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from scapy.layers.inet import ICMP, IP, TCP, IPerror, defragment
 
+from tests.fastpath.rig import doubted
 from tests.packets import number, udp
 from trainrouterd.fastpath.core import Drops, Limiter, Policy
 from trainrouterd.fastpath.reasons import MEANINGS
@@ -39,7 +40,7 @@ def test_another_aes_gcm_opens_what_we_seal(rig, size):
 
 def test_the_first_copy_is_kept_and_both_links_are_credited(rig):
     car, ground = rig(ground_offloads=False)
-    car.tunnel.choose(Policy.BEST_RATE, car.ways)
+    car.tunnel.choose(Policy.BEST_RATE, doubted(car.ways))
     car.send(*(udp(PC, OFFICE, bytes([n])) for n in range(10)))
     fast, slow = car.on_air(0), car.on_air(1)
     ground.hear(fast[:3] + fast[4:], medium=0)
@@ -129,7 +130,7 @@ def test_the_segment_size_is_clamped(rig, padding, offered, allowed):
 
 def test_a_limit_on_one_medium_leaves_the_other_copy(rig):
     car, _ = rig()
-    car.tunnel.choose(Policy.BEST_RATE, car.ways)
+    car.tunnel.choose(Policy.BEST_RATE, doubted(car.ways))
     car.ports[1].limiter = Limiter([LimitRule((number(PC), number(PC)), 0.001, 2, False)])
     car.send(*[udp(PC, OFFICE)] * 5)
     assert (len(car.on_air(0)), len(car.on_air(1)), car.drops()) == (5, 2, {"over_limit": 3})

@@ -125,12 +125,12 @@ class Program:
     def choose(self, at):
         for router in self.routers:
             for policy in core.Policy:
-                router.tunnel.choose(policy, router.ways[at:], router.ways[:at])
+                router.tunnel.choose(policy, rig.doubted(router.ways[:: 1 - 2 * at]))
 
     def reroute(self, at):
         router = self.routers[at]
         router.tunnel = core.Tunnel((rig.GROUND, rig.CAR)[at], 99 * next(self._numbers), bool(at))
-        router.tunnel.rescues = True
+        router.tunnel.heeds_silence = True
         if at:
             rig.route(router, router.tunnel, rig.ground_tunnel())
         else:

@@ -92,6 +92,20 @@ def test_keepalives_find_a_silent_loss(single, cut):
     assert any(port["cables"][0]["silences"] for port in ports)
 
 
+def test_a_slow_second_cable_is_not_filled_and_takes_over_at_once(double):
+    with steady(double):
+        double.cable("a3:high", rate="50mbit")
+        double.cable("a3:high2", rate="2mbit", buffer="1 MB")
+        flood(double, A1_TO_B, 60, 8)
+        double.run(4)
+        control = stream(double, A2_TO_B, 3, per_s=100, dscp=EF)
+        double.run(1)
+        double.cable("a3:high", cut="both")
+        double.run(2)
+        assert_whole(double, control)
+    assert slowest_ms(control) < 400  # one window of bulk; the buffer holds 4 s
+
+
 @pytest.mark.parametrize(
     ("name", "far", "cut"),
     [

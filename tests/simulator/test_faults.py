@@ -112,3 +112,33 @@ def test_control_passes_a_flood_on_a_shaped_medium(start, shape, way):
     flood(sim, way, 16, 3)
     assert slowest_ms(sample(sim, way, 3, per_s=100, dscp=EF)) < 25 + 50
     assert drops(sim, SENDERS[way])["queue_full"] > 0
+
+
+def test_a_packet_that_waited_while_its_repeat_was_delivered_does_not_outlive_a_restart(start):
+    sim = start("two-radios")
+    sim.run(2)
+    running = stream(sim, DOWN, 3, per_s=2000, dscp=RESENT)
+    for medium, after_s in ("lte", 0.2), ("wlan", 0.1):  # no feedback opens the windows
+        sim.run(after_s)
+        sim.link(medium, cut="up")
+    sim.run(0.3)
+    sim.kill("a1")
+    for medium in ("wlan", "lte"):
+        sim.link(medium, cut=None)
+    sim.run(0.5)
+    sim.start_routers("a1")
+    sim.run(5)
+    assert drops(sim, "a1")["before_start"] > 0
+    assert running.datagrams.twice == 0
+
+
+@pytest.mark.parametrize("delay", [0, 3, 10])
+def test_a_small_flow_does_not_wait_for_the_window_of_a_link_that_is_cut(start, delay):
+    sim = start("two-radios", links={name: {"delay": delay} for name in ("wlan", "lte")})
+    sim.run(3)
+    running = streams(sim, 3, per_s=1000) + streams(sim, 3, per_s=1000, dscp=EF)
+    sim.run(2)
+    sim.link("wlan", cut="both")
+    sim.run(1)
+    assert_whole(sim, *running)
+    assert max(map(slowest_ms, running)) < 40 + 3 * delay

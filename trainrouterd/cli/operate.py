@@ -21,13 +21,14 @@ def check(file: Path) -> None:
     from trainrouterd.daemon.doctor import expiring
     from trainrouterd.daemon.named_files import faults_in_files, read_files
     from trainrouterd.ground.block_checks import remarks_on_blocks
+    from trainrouterd.ritp.choice.classes import remarks_on_media
 
     config, _ = load(file, faults_in_files)
     where = f" at {config.address}" if config.is_router else ""
     click.echo(f"{file}: good, for {config.role} {config.name}{where}")
     for warning in expiring(read_files(config, only=("identity",))):
         click.echo(f"{file}: warning: {warning}", err=True)
-    for kind, remark in remarks_on_blocks(config):
+    for kind, remark in (*remarks_on_blocks(config), *remarks_on_media(config)):
         click.echo(f"{file}: {kind}: {remark}", err=True)
 
 

@@ -1,6 +1,7 @@
 """The on-board address plan, and the numbers that stand for names on the wire."""
 
 import hashlib
+import re
 from collections.abc import Iterable
 from ipaddress import IPv4Address, IPv4Network, summarize_address_range
 from typing import NamedTuple
@@ -64,6 +65,11 @@ def tag_of(name: str) -> int:
 def train_id(formation: str) -> int:
     """In RITP a train goes by its formation. No router's name has a space, so none can clash."""
     return tag_of(f"formation {formation}")
+
+
+def tags_of_medium(medium: str) -> tuple[int, int]:
+    """A class may name a borrowed medium as "a.3.lte", or as its own car does."""
+    return tag_of(medium), tag_of(re.sub(r"^.+?\.\d+\.(?=.)", "", medium))
 
 
 def shortened(name: str) -> str:

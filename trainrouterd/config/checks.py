@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from trainrouterd.config import sensornet_checks, wayside_checks
-from trainrouterd.config.models import Config
+from trainrouterd.config.models import MAX_MEDIA, Config
 from trainrouterd.config.wording import suggestion
 from trainrouterd.errors import Key, SettingError
 
@@ -14,6 +14,7 @@ MAX_SOCKET_PATH = 107
 MAX_OFFSET_M = 200
 MAX_CAR_LENGTH_M = 500  # one router may serve several cars
 MAX_LIFETIME_S = 300
+MAX_SHARES = 8
 BLOCK_PREFIXES = range(16, 24)
 
 
@@ -40,6 +41,7 @@ def _router(config: Config) -> Faults:
     yield from _names(config)
     yield from _overlaps(config)
     yield from _classes(config)
+    yield from _shares(config)
     yield from wayside_checks.check(config)
     if config.position and config.position.max_offset > MAX_OFFSET_M:
         yield SettingError(("position", "max_offset"), f"the most is {MAX_OFFSET_M}m")
@@ -299,3 +301,22 @@ def _classes(config: Config) -> Faults:
             yield SettingError(
                 ("classes", name, "resend"), "a bond repairs its own losses; remove it"
             )
+        if rules.spill_below and rules.prefer != "cost":
+            yield SettingError(
+                ("classes", name, "spill_below"), 'it is for a class with prefer = "cost"; add that'
+            )
+        if len(rules.media) > MAX_MEDIA:
+            yield SettingError(("classes", name, "media"), f"name at most {MAX_MEDIA} media")
+        if rules.share and not rules.priority:
+            yield SettingError(
+                ("classes", name, "share"), "nothing goes before priority 0; remove it"
+            )
+
+
+def _shares(config: Config) -> Faults:
+    shares = {name: rules.share for name, rules in config.classes.items() if rules.share}
+    key = "classes", next(reversed(shares), ""), "share"
+    if len(shares) > MAX_SHARES:
+        yield SettingError(key, f"at most {MAX_SHARES} classes can have a share")
+    if (total := round(sum(shares.values()), 6)) > 1:
+        yield SettingError(key, f"the classes' shares come to {100 * total:g}%; lower them to 100%")

@@ -177,8 +177,8 @@ class Medium(Table):
     `"256 kbit/s"`, or `"80 MB/month"` if metered. A listener's is an upper limit.
     """
     shape: Shape | None = None
-    """For a caller: how it [keeps the queue here](queues.md). `"measured"`, the default, goes by
-    delay. Or give a fixed rate, or `"off"`.
+    """For a caller: how it [keeps the queue here](scheduler.md#how-much-a-link-is-given).
+    `"measured"`, the default, goes by delay. Or give a fixed rate, or `"off"`.
     """
     shape_back: Shape | None = None
     """The same for what the other end sends, if it differs"""
@@ -217,7 +217,7 @@ class Section(Table):
 
 class TrafficClass(Table):
     mode: Literal["switch", "duplicate", "bond"] = "switch"
-    """See [Classes](radios.md#classes)."""
+    """See [Classes](scheduler.md#classes)."""
     prefer: Literal["rate", "loss", "cost", "delay"] = "rate"
     """For switch mode. With `"cost"`, a bond takes only the cheapest links."""
     priority: Annotated[int, Field(ge=0, le=7)] = 4
@@ -225,7 +225,13 @@ class TrafficClass(Table):
     resend: bool = False
     """Resend until it is confirmed"""
     lifetime: Duration | None = None
-    """From 1 ms to 5 min; `"5s"` if resent"""
+    """From 1 ms to 5 min; `"5s"` if resent. For a bond it is a deadline."""
+    media: OneOrMore[Name] = []
+    """It uses no others, in either direction. Give the names that the trains use."""
+    spill_below: Annotated[float, PlainValidator(values.bit_rate)] | None = None
+    """A rate. With `prefer = "cost"`, dearer links help when the cheap ones give less."""
+    share: Annotated[float, PlainValidator(values.share)] | None = None
+    """As in `"10%"`: what it gets of its links even when better priorities would take all"""
     dscp: OneOrMore[Annotated[int, PlainValidator(values.dscp)]] = []
     """0 to 63, or a name such as `"EF"`, `"AF31"` or `"CS6"`"""
     protocol: OneOrMore[Annotated[int, PlainValidator(values.protocol)]] = []
@@ -244,13 +250,14 @@ class TrafficClass(Table):
     @property
     def use(self) -> str:
         """What a link that carries it is chosen for."""
-        if self.mode == "bond":
+        if self.mode == "bond" or (self.spill_below and not self.resend):
             return "cheap bond" if self.prefer == "cost" else "bond"
         return "duplicate" if self.mode == "duplicate" else self.prefer
 
     @property
     def matches_everything(self) -> bool:
-        return self.model_fields_set <= {"mode", "prefer", "priority", "resend", "lifetime"}
+        treatment = "mode", "prefer", "priority", "resend", "lifetime", "media", "spill_below"
+        return self.model_fields_set <= {*treatment, "share"}
 
 
 class Limit(Table):

@@ -131,6 +131,14 @@ def bit_rate(value: object) -> float:
     return found.value
 
 
+def share(value: object) -> float:
+    """From 0 to 1."""
+    match = re.fullmatch(r"(\d{1,3}(?:\.\d)?) ?%", plain(value))
+    if not match or not 0 < float(match[1]) <= 100:
+        raise ValueError(f'{value!r} is not a share from 0.1% to 100%; write it as in "10%"')
+    return float(match[1]) / 100
+
+
 def _number(value: object, names: dict[str, int], highest: int, hint: str) -> int:
     text = plain(value).lower()
     if text in names:

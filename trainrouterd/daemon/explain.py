@@ -233,9 +233,12 @@ class Explainer:
         outcome.traffic_class = name
         found = f"{name} is the first that matches" if name else "none matches"
         how = HOW.get(rules.use, f"switched by {rules.prefer}")
-        outcome.say(
-            "class", f"{found}: {how}{', resent' * rules.resend}, priority {rules.priority}"
-        )
+        if rules.spill_below:
+            how += f", and dearer ones below {rules.spill_below / 1e6:g} Mbit/s"
+        how += f", only on {' or '.join(rules.media)}" * bool(rules.media)
+        how += f"{', resent' * rules.resend}, priority {rules.priority}"
+        how += f", with a share of {100 * rules.share:g}%" if rules.share else ""
+        outcome.say("class", f"{found}: {how}")
         if asked.size > self.config.ritp.mtu:
             outcome.say(
                 "size", f"over ritp.mtu, {self.config.ritp.mtu}: fragmented, or refused if DF"

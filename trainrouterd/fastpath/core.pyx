@@ -17,7 +17,7 @@ cimport cython
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from cpython.ref cimport PyObject
 from libc.errno cimport EAGAIN, EINVAL, EIO, EMSGSIZE, ENOBUFS, errno
-from libc.math cimport INFINITY, fabs, ldexp, sqrt
+from libc.math cimport INFINITY, exp, fabs, ldexp, sqrt
 from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcmp, memcpy, memset
@@ -76,6 +76,8 @@ include "ports/context.pxi"
 
 # How much a link may have in flight
 include "congestion/delay.pxi"
+include "congestion/others.pxi"
+include "congestion/forecast.pxi"
 include "congestion/policer.pxi"
 include "congestion/window.pxi"
 include "congestion/arrivals.pxi"
@@ -94,6 +96,7 @@ include "link/reassembly.pxi"
 include "link/session.pxi"
 include "link/note.pxi"
 include "link/envelope.pxi"
+include "link/marks.pxi"
 include "link/in_flight.pxi"
 include "link/link.pxi"
 
@@ -108,7 +111,6 @@ include "formation/keepalives.pxi"
 include "formation/window.pxi"
 include "formation/unconfirmed.pxi"
 include "formation/received.pxi"
-include "formation/sources.pxi"
 include "formation/intercar.pxi"
 include "formation/members.pxi"
 include "formation/multicast.pxi"
@@ -118,10 +120,14 @@ include "lending/frames.pxi"
 include "lending/channels.pxi"
 include "lending/lending.pxi"
 
-# The links together: ways, bonds and relaying
-include "ritp/way.pxi"
+# The links together: scheduling and relaying
+include "ritp/path.pxi"
+include "ritp/relayed.pxi"
 include "ritp/origins.pxi"
-include "ritp/bond.pxi"
+include "ritp/streams.pxi"
+include "ritp/revive.pxi"
+include "ritp/destination.pxi"
+include "ritp/lane.pxi"
 include "ritp/reorder.pxi"
 include "ritp/tunnel.pxi"
 include "ritp/resend.pxi"

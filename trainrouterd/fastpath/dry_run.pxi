@@ -72,9 +72,9 @@ cdef Drop try_by_the_line(Pipeline pipeline, Packet* packet) except *:
     if pipeline.ritp is not None:
         tunnel = pipeline.ritp.by_address.find(source_of(packet))
         if tunnel != NULL and (<Tunnel>tunnel).to_train:
-            return try_from_train(pipeline, (<Tunnel>tunnel).destination, packet)
+            return try_from_train(pipeline, (<Tunnel>tunnel).to.id, packet)
         tunnel = pipeline.ritp.by_address.find(destination_of(packet))
-        if tunnel != NULL and (<Tunnel>tunnel).destination == pipeline.ritp.own_id:
+        if tunnel != NULL and (<Tunnel>tunnel).to.id == pipeline.ritp.own_id:
             return try_from_ritp(pipeline, packet)
     return try_from_lan(pipeline, packet)
 
@@ -88,7 +88,7 @@ cdef Drop try_from_train(Pipeline pipeline, uint32_t train, Packet* packet) exce
     cdef Envelope envelope
     cdef bint ends_here
     cdef Drop reason
-    address(&envelope, train, 0, unbonded(treatment.policy), treatment.priority)
+    address(&envelope, train, 0, unbonded(treatment.prefers.policy), treatment.priority)
     treat(&envelope, traffic_class, treatment, pipeline.now_ns)
     envelope.policy = <Policy>wire_policy(&envelope)
     reason = ritp.steer(link, &envelope, packet, &ends_here, pipeline.now_ns)

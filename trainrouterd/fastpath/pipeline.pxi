@@ -102,22 +102,25 @@ cdef class Pipeline(Routing):
         cdef Treatment treatment = to_treatment(carriage.treatment)
         cdef uint8_t traffic_class = carriage.traffic_class % MAX_CLASSES
         cdef Envelope envelope
-        cdef Ways given = to_ways((ways or [])[:MAX_WAYS], MAX_WAYS)
-        cdef Ways* pinned = NULL if ways is None else &given
+        cdef Paths given = to_paths(ways or [])
+        cdef Paths* pinned = NULL if ways is None else &given
         cdef bytes note
         cdef Packet body
         if self.ritp is None:
             raise ValueError("this router has no media")
         self.now_ns = monotonic_ns()
         address(
-            &envelope, self.ritp.own_id, destination, unbonded(treatment.policy), treatment.priority
+            &envelope, self.ritp.own_id, destination, unbonded(treatment.prefers.policy),
+            treatment.priority,
         )
         treat(&envelope, traffic_class, &treatment, self.now_ns)
         envelope.is_note = envelope.traffic.is_message = True
-        envelope.firm_only = not carriage.spare_copies
+        envelope.takes_no_copies = not carriage.spare_copies
         for note in notes:
             body = Packet(<uint8_t*>note, len(note), 0, False)
-            self.drops.note(self.ritp.send_note(&envelope, &body, pinned, self.now_ns))
+            self.drops.note(
+                self.ritp.send_note(&envelope, treatment.prefers, &body, pinned, self.now_ns)
+            )
         self.end_sending()
 
     def send_car_note(self, uint8_t car, bytes note not None):
@@ -193,15 +196,13 @@ cdef class Pipeline(Routing):
         self.car_pacer.wake_by(self.high.watch(lateness_ns, self.now_ns))
 
     cdef inline void serve_waiters(self) noexcept nogil:
-        """A second turn lets what a link has just given back leave in this cycle."""
-        cdef int _turn
-        for _turn in range(2):
-            if self.pacer.takes_turn(self.now_ns):
-                self.pacer.serve(BONDS, self.now_ns)
-                self.pacer.serve(LINKS, self.now_ns)
-                self.ritp.tick(self.now_ns)
-                self.deliver_ordered()
+        if self.pacer.takes_turn(self.now_ns):
+            self.pacer.serve(self.now_ns)
+            self.ritp.tick(self.now_ns)
+            self.deliver_ordered()
             self.ritp.repair(self.now_ns)
+            self.pacer.is_due = False
+            self.pacer.send(self.now_ns)
 
     cdef end_sending(self):
         """Python began this cycle and may be in the middle of anything, so calls to it wait."""

@@ -76,6 +76,10 @@ class Treatment(NamedTuple):
     priority: int = 4
     resent: bool = False
     lifetime_s: float = 0
+    media: Sequence[int] = ()
+    """The tags of those that it may take. With none, it may take any."""
+    spill_below_bps: float = 0
+    share: float = 0
 
 
 class Carriage(NamedTuple):
@@ -114,6 +118,14 @@ class Way(NamedTuple):
     link: "Link"
     exit_router: int = 0
     exit_medium: int = 0
+    media: tuple[int, int] = (0, 0)
+    """The tags that a class may name it by."""
+    cost: int = 0
+    """0 for the cheapest, 1 for the next, and so on."""
+    rank: int = 0
+    """Among ways of one cost. Those of the best rank share the traffic."""
+    risk: float = 0
+    """That a packet will not arrive, apart from what feedback shows."""
 
 
 class TriedWay(NamedTuple):

@@ -45,7 +45,7 @@ Links = list[tuple[int, int]] | None
 
 
 def pack(to: int, carriage: Carriage, links: Links) -> bytes:
-    (policy, priority, _, lifetime_s), traffic_class, has_spares = carriage
+    (policy, priority, _, lifetime_s, *_), traffic_class, has_spares = carriage
     count = ANY_LINK if links is None else len(links)
     fields = to, policy, priority, round(1000 * lifetime_s), traffic_class, has_spares, count
     return _UPWARD.pack(UPWARD, *fields) + b"".join(_LINK.pack(*each) for each in links or ())

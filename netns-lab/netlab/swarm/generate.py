@@ -75,7 +75,8 @@ def _classes(dice: Dice) -> Settings:
     def way() -> Settings:
         prefer = dice.choice(["rate", "loss", "cost", "delay"])
         cheap_bond = {"mode": "bond", "prefer": "cost"}
-        return dice.choice([{"prefer": prefer}, {"prefer": prefer}, {"mode": "bond"}, cheap_bond])
+        spilling = {"prefer": "cost", "spill_below": "1 Mbit/s"}
+        return dice.choice([*[{"prefer": prefer}] * 2, {"mode": "bond"}, cheap_bond, spilling])
 
     control = some(mode=["duplicate", "duplicate", None], lifetime=[None, "300ms", "1s"])
     monitoring = {"resend": True} | some(prefer=["loss", "cost", None], lifetime=[None, "2s"])
@@ -83,7 +84,7 @@ def _classes(dice: Dice) -> Settings:
         "control": {"dscp": CONTROL, "priority": 0} | control,
         "monitoring": {"dscp": MONITORING, "priority": 2} | monitoring,
         "camera": {"dscp": CAMERA, "priority": 3} | way() | some(lifetime=[None, "200ms", "1s"]),
-        "rest": {"priority": 5} | way(),
+        "rest": {"priority": 5} | way() | some(share=[None, None, "10%"]),
     }
     return {"classes": classes}
 

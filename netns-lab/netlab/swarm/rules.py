@@ -22,7 +22,7 @@ STARVED_S, STARVED_SHARE, LEAST_DATAGRAMS, FED_TIMES = 10, 0.25, 10, 10
 PROMPT_S = 2  # what comes later may only have outwaited a fault
 LIFETIME_SLACK_S = 0.3  # a shorter pause of a router goes unnoticed
 CALM_S = 70  # after the last flow, by when nothing should be held
-MOST_HELD_BYTES, MOST_LEFT_BYTES = 32 << 20, 0
+MOST_HELD_BYTES, MOST_LEFT_BYTES = 64 << 20, 0
 MOST_TIMERS = 2000  # for each router
 LOOK_S = 5
 

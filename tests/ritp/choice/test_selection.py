@@ -1,7 +1,8 @@
 import pytest
 
 from trainrouterd.fastpath.core import Policy
-from trainrouterd.ritp.choice.selection import OVERLAP_S, Selector
+from trainrouterd.ritp.choice.selection import USES, Selector
+from trainrouterd.ritp.choice.views import exits_of, firm_of
 from trainrouterd.ritp.link.candidate import LOSING, Candidate, Key
 
 WLAN = Candidate(Key("w1", "wlan"), rate_bps=50_000_000, loss=0)
@@ -11,19 +12,19 @@ DOWN = {"confirmed": False, "steady": False}
 
 def spell(selector):
     """For duplicate, rate, loss and cost: the firm media, and after + the spare ones."""
+    firm, spare = exits_of(selector.choice, in_full=False)
     return [
-        " ".join([key.medium for key in firm] + [f"+{key.medium}" for key in spare])
-        for firm, spare in (selector.choice[policy] for policy in list(Policy)[:4])
+        " ".join([key.medium for key in firm[use]] + [f"+{k.medium}" for k in spare.get(use, ())])
+        for use in list(USES.values())[:4]
     ]
 
 
-def chosen(*links, before=(), plain=False, after_s=OVERLAP_S):
+def chosen(*links, before=(), plain=False):
     results = []
     for order in (1, -1):
         selector = Selector(plain=plain)
         selector.review(before[::order], 0)
         selector.review(links[::order], 10)
-        selector.review(links[::order], 10 + after_s)
         results.append(spell(selector))
     assert results[0] == results[1]
     return results[0]
@@ -54,10 +55,9 @@ def test_a_returning_link_carries_copies_before_it_is_switched_to():
     assert chosen(returning, LTE._replace(**DOWN)) == ["wlan"] * 4
 
 
-def test_it_moves_before_a_link_ends_with_a_brief_overlap_and_says_why():
+def test_it_moves_before_a_link_ends_and_says_why():
     ending = WLAN._replace(warning="section 1 ends")
-    assert chosen(ending, LTE, before=(WLAN, LTE), after_s=0.1)[1:] == ["lte +wlan"] * 2 + ["wlan"]
-    assert chosen(ending, LTE, before=(WLAN, LTE))[1] == "lte"
+    assert chosen(ending, LTE, before=(WLAN, LTE))[1:] == ["lte", "lte", "wlan"]
     assert chosen(ending, LTE, before=(WLAN, LTE), plain=True)[1] == "wlan"
     selector = Selector()
     selector.review([WLAN, LTE], 0)
@@ -76,8 +76,9 @@ def test_a_router_that_is_cut_off_from_the_ground_is_the_last_resort():
     assert chosen(island, LTE._replace(**DOWN)) == ["wlan"] * 4
 
 
-def test_with_nothing_confirmed_everything_is_tried():
-    assert chosen(WLAN._replace(**DOWN), LTE._replace(**DOWN)) == ["lte wlan"] * 4
+def test_with_nothing_confirmed_everything_is_tried_that_the_class_would_pay_for():
+    expected = ["wlan lte", "wlan +lte", "wlan +lte", "wlan"]
+    assert chosen(WLAN._replace(**DOWN), LTE._replace(**DOWN)) == expected
     assert chosen() == [""] * 4
 
 
@@ -95,7 +96,7 @@ def firm(policy, *reviews):
     selector = Selector()
     for now, links in enumerate(reviews):
         selector.review(links, now)
-    return "".join(key.medium for key in selector.choice[policy].firm)
+    return "".join(key.medium for key in firm_of(policy, selector.choice[policy]))
 
 
 @pytest.mark.parametrize(
@@ -151,9 +152,9 @@ def test_a_stall_that_turns_out_to_be_a_failure_is_not_returned_to():
     assert firm(Policy.BEST_RATE, *([link("a", 20, **s), link("b", 5)] for s in states)) == "b"
 
 
-@pytest.mark.parametrize("rescues", [False, True])
-def test_only_a_run_of_loss_is_worth_copies_on_a_metered_link(rescues):
-    losing = WLAN._replace(doubt=LOSING, rescues=rescues)
+@pytest.mark.parametrize("is_watched", [False, True])
+def test_only_a_run_of_loss_is_worth_copies_on_a_metered_link(is_watched):
+    losing = WLAN._replace(doubt=LOSING, is_watched=is_watched)
     assert chosen(losing, LTE)[1] == "wlan"
     assert chosen(losing._replace(is_lossy=True), LTE)[1] == "wlan +lte"
 
@@ -209,7 +210,7 @@ def test_antennas_that_take_turns_get_duplicates_while_down_and_rejoin_the_bond_
     assert chosen(WLAN._replace(**DOWN), LTE)[0] == "lte"
     selector = Selector()
     selector.review([front._replace(steady=False, returning=True), rear], 0)
-    assert set(selector.choice[Policy.BONDED].firm) == {front.key, rear.key}
+    assert set(firm_of(Policy.BONDED, selector.choice[Policy.BONDED])) == {front.key, rear.key}
 
 
 def test_no_choice_has_more_links_than_a_view_can_hold():
@@ -220,4 +221,4 @@ def test_no_choice_has_more_links_than_a_view_can_hold():
     selector = Selector()
     for each in (links, [link._replace(**DOWN) for link in links]):
         selector.review(each, 0)
-        assert max(len(pick.firm + pick.spare) for pick in selector.choice.values()) == 8
+        assert max(map(len, selector.choice.values())) == 8

@@ -107,10 +107,11 @@ def show_classes(classes: list[Row]) -> View:
             row[key] if row["resend"] else None for key in ("confirmed", "resent", "unconfirmed")
         )
         lifetime = row["lifetime_s"] and f"{row['lifetime_s']:g} s"
+        media, share = ", ".join(row.get("media", ())), row.get("share")
         return [
             row["name"] or "(the rest)",
-            row["use"],
-            row["priority"],
+            f"{row['use']}, on {media}" if media else row["use"],
+            f"{row['priority']}, with {100 * share:g}%" if share else row["priority"],
             lifetime,
             row["sent"],
             row["copies"],

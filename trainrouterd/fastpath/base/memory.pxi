@@ -1,7 +1,7 @@
 # One router's room for packets that outlive their cycle.
 
 cdef enum:
-    TRAINS_HELD_BYTES = 32 << 20
+    TRAINS_HELD_BYTES = 64 << 20
     RELAYS_HELD_BYTES = 256 << 20
 
 

@@ -12,6 +12,7 @@ cdef enum:
     BULK_BYTES = 1000
     PROMPT_BYTES = 8000
     RECENT_NS = 1000000000
+    MAX_WAIT_NS = 100000000  # however narrow the way back is
 
 
 cdef struct Arrivals:

@@ -5,20 +5,22 @@
 #
 # - Clocks drift, so after each period it may rise by what drift could explain.
 # - A router that reboots has another clock. No queue is longer than the whole round trip.
-# - A route may lengthen. Delay is not our queue if it stays just the same while we take most of
-#   our load away, or if it stays when we have next to nothing in flight.
+# - A route may lengthen. others.pxi finds that on a radio. On a cable, or a link that gives way, it
+#   is a delay that stays when we have next to nothing in flight.
 #
 # On a slow link a full datagram takes longer than a short one, so each has its own least delay.
 #
 # Times here are in seconds, except where they are named otherwise.
 
+cdef enum:
+    FULL_FROM_BYTES = 700
+
+cdef double FULL_DATAGRAM = 1500
 cdef double DELAY_PERIOD = 10
 cdef double MAX_DRIFT = 500e-6
 cdef double UNLOADED_TIME = 0.4
 cdef int UNLOADED_SAMPLES = 5
-cdef double FLAT_SPREAD = 0.25
-cdef double FLAT_LOAD = 0.4
-cdef uint32_t MAX_FULL_LAG_US = 50000
+cdef double FULL_LAG = 0.05  # at most, unless the link is known to be slow
 cdef double EMPTY = 0.0015  # a queue that is no longer than this
 
 # A steady link needs next to no queue. One whose rate jumps about would idle at each jump.
@@ -58,7 +60,6 @@ cdef struct Delay:
     double period_start, period_low
     double unloaded_start, unloaded_low
     int unloaded_samples
-    double flat_low, flat_high, flat_load  # since the delay has been high, and all but the same
 
 
 cdef struct Sample:
@@ -67,6 +68,10 @@ cdef struct Sample:
     bint is_full
     double load  # the bytes that were in flight before it
     bint unloaded
+    # On a radio, also of the report that named it:
+    double full_lag  # how much longer a full datagram may take, by the probes
+    double size, first_sent  # what that confirms
+    double in_flight, small_load  # what it leaves, and how much of that is of small flows
 
 
 cdef inline double seconds(int64_t time_ns) noexcept nogil:
@@ -82,14 +87,22 @@ cdef inline double delay_target(const Delay* delay) noexcept nogil:
     return min(max(target, delay.jitter), MAX_TARGET) * (YIELDING_SHARE if delay.yields else 1)
 
 
+cdef inline double full_lag(const Delay* delay) noexcept nogil:
+    """How much longer a full datagram takes to leave."""
+    return max(0, <int32_t>(delay.least_us[True] - delay.least_us[False])) * 1e-6
+
+
+cdef inline double notable_delay(const Delay* delay) noexcept nogil:
+    return max(delay_target(delay) / 2, JITTER_SHARE * delay.jitter)
+
+
 cdef inline bint shows_a_queue(const Delay* delay) noexcept nogil:
-    return delay.queued > max(delay_target(delay) / 2, JITTER_SHARE * delay.jitter)
+    return delay.queued > notable_delay(delay)
 
 
-cdef double sample_delay(Delay* delay, const Sample* sample, double now) noexcept nogil:
-    """If the route turns out to be longer, returns the load from before that. Otherwise 0."""
+cdef void sample_delay(Delay* delay, const Sample* sample, double now) noexcept nogil:
     cdef double elapsed = min(now - delay.sampled_at, MEAN_MEMORY / 4), bounded, round_trip
-    cdef double before = delay.queued
+    cdef double before = delay.queued, lag
     cdef uint32_t* least_us = &delay.least_us[sample.is_full]
     if <int32_t>(sample.one_way_us - least_us[0]) * 1e-6 > sample.round_trip + MAX_TARGET:
         delay.known = delay.knows_full = False
@@ -99,7 +112,8 @@ cdef double sample_delay(Delay* delay, const Sample* sample, double now) noexcep
         delay.least_us[True] -= delay.least_us[False] - sample.one_way_us
         delay.known, delay.least_us[False] = True, sample.one_way_us
     if not delay.knows_full:
-        delay.least_us[True] = delay.least_us[False] + MAX_FULL_LAG_US
+        lag = max(FULL_LAG, sample.full_lag)
+        delay.least_us[True] = delay.least_us[False] + <uint32_t>(1e6 * lag)
     if sample.is_full:
         delay.knows_full = True
         least_us[0] += min(0, <int32_t>(sample.one_way_us - least_us[0]))
@@ -113,27 +127,12 @@ cdef double sample_delay(Delay* delay, const Sample* sample, double now) noexcep
     delay.deviation += (fabs(bounded - delay.mean) - delay.deviation) * elapsed / DEVIATION_MEMORY
     watch_jitter(delay, fabs(delay.queued - before), elapsed)
     watch_unloaded(delay, sample.unloaded, now)
-    return 0 if delay.yields else watch_flat(delay, sample.load, now)
 
 
 cdef inline void watch_jitter(Delay* delay, double step, double elapsed) noexcept nogil:
     delay.step *= STEP_CHANGE if step > delay.step else 1 / STEP_CHANGE
     delay.step = max(MIN_STEP, min(delay.step, MAX_TARGET / JITTER_STEPS))
     delay.jitter = max(delay.jitter * (1 - elapsed / JITTER_MEMORY), JITTER_STEPS * delay.step)
-
-
-cdef inline double watch_flat(Delay* delay, double load, double now) noexcept nogil:
-    cdef double load_before = delay.flat_load
-    delay.flat_low = min(delay.flat_low, delay.queued)
-    delay.flat_high = max(delay.flat_high, delay.queued)
-    if delay.flat_low < MIN_TARGET or delay.flat_high > (1 + FLAT_SPREAD) * delay.flat_low:
-        delay.flat_low = delay.flat_high = delay.queued
-        delay.flat_load = load
-    elif load < FLAT_LOAD * load_before:
-        lengthen_route(delay, delay.flat_low, now)
-        return load_before
-    delay.flat_load = max(delay.flat_load, load)
-    return 0
 
 
 cdef inline void watch_unloaded(Delay* delay, bint unloaded, double now) noexcept nogil:
@@ -163,7 +162,8 @@ cdef inline void end_period(Delay* delay, double now) noexcept nogil:
 
 
 cdef inline void raise_least(Delay* delay, double by, double now) noexcept nogil:
+    """It begins a new period."""
     delay.least_us[False] += <uint32_t>(by * 1e6)
     delay.least_us[True] += <uint32_t>(by * 1e6)
-    delay.queued, delay.flat_low = delay.queued - by, 0
+    delay.queued -= by
     delay.period_start, delay.period_low, delay.unloaded_samples = now, INFINITY, 0

@@ -10,6 +10,7 @@ cdef int ROUND_DATAGRAMS = 30
 cdef double NOTABLE_LOSS = 0.02
 cdef int NOTABLE_DATAGRAMS = 6
 cdef double OUTAGE = 0.1  # a policer lets something through more often than this
+cdef double POLICER_MEMORY = 30
 cdef double MIN_CEILING = 8000  # bytes a second
 
 
@@ -19,6 +20,7 @@ cdef struct Policer:
     double radio_loss
     double trial_loss  # what began the trial, or 0 if there is none
     int confirmations
+    double sure_until  # till then, a lull in the traffic changes nothing
     bint was_losing  # in the last round
     double last_delivered  # when it was sent
     # This round, of the datagrams that were sent in it
@@ -67,11 +69,18 @@ cdef void review_loss(Policer* policer, double now) noexcept nogil:
         policer.was_losing = False
         if loss < policer.radio_loss or not policer.ceiling:  # or it creeps up with the ceiling
             policer.radio_loss += (loss - policer.radio_loss) / 8
-        policer.ceiling *= 1 + policer.growth
-        policer.growth = min(1.5 * policer.growth, 1 if policer.confirmations == 1 else 0.25)
-        if policer.ceiling > 4 * rate:
+        if policer.ceiling < 2 * rate or now > policer.sure_until:
+            policer.ceiling *= 1 + policer.growth
+            policer.growth = min(1.5 * policer.growth, 1 if policer.confirmations == 1 else 0.25)
+        if policer.ceiling > 4 * rate and now > policer.sure_until:
             policer.ceiling = policer.confirmations = 0
     start_round(policer, now)
+
+
+cdef inline void forget_losses(Policer* policer, double until) noexcept nogil:
+    """Their cause has gone."""
+    memset(policer, 0, sizeof(Policer))
+    policer.start = until
 
 
 cdef inline void start_round(Policer* policer, double now) noexcept nogil:
@@ -80,8 +89,9 @@ cdef inline void start_round(Policer* policer, double now) noexcept nogil:
 
 
 cdef inline void end_trial(Policer* policer, double loss) noexcept nogil:
-    if loss < (policer.trial_loss + policer.radio_loss) / 2:
+    if loss < (policer.trial_loss + 2 * policer.radio_loss) / 3:
         policer.confirmations += 1
+        policer.sure_until = policer.start + POLICER_MEMORY * (policer.confirmations > 1)
         policer.growth = 0.25 if policer.confirmations == 1 else 0.002
     else:
         policer.radio_loss = min((policer.trial_loss + loss) / 2, 0.9)

@@ -2,7 +2,8 @@
 #
 # With a neighbour that takes numbered packets:
 #
-# - Each packet goes by every cable, and the first copy to arrive goes on.
+# - Each packet goes by every cable, and the first copy to arrive goes on. A cable that has lagged
+#   behind the other is spared bulk for a while, or its buffer would be full when it is needed.
 # - No more is in flight than the way there carries. The rest waits here, by priority and source.
 # - A packet that is too long for the cable goes in parts.
 #
@@ -10,6 +11,7 @@
 
 cdef enum:
     MAX_CAR_HOPS = 64 * 32
+    SPARED_S = 600
 
     BEST_PRIORITY = 0
     USUAL_PRIORITY = 4
@@ -44,13 +46,14 @@ cdef class CarPort(UdpPort):
     cdef uint64_t neighbour  # the last that we met
     cdef bint is_numbered
     cdef int plain_by  # the cable for plain packets, whose copies the neighbour would not drop
+    cdef int spared  # the cable that has lagged
+    cdef int64_t spared_until_ns  # or 0
     cdef bint has_kept_alive
     cdef bint joined
     cdef Mapping coupling  # None inside a formation
     cdef readonly uint32_t mtu
     cdef bint kernel_fragments  # to a size that the neighbour takes
     cdef Flows flows
-    cdef Sources sources
     cdef FairQueue queue
     cdef Unconfirmed unconfirmed
     cdef Receipts receipts
@@ -60,7 +63,7 @@ cdef class CarPort(UdpPort):
         Port.__init__(self, drops)
         self.side = side
         self.first, self.second = CablePort(drops, events, side), CablePort(drops, events, side)
-        self.flows, self.sources = Flows(), Sources()
+        self.flows = Flows()
         self.queue, self.unconfirmed = FairQueue(drops, memory, sizeof(CableRecord)), Unconfirmed()
         self.fit_queue(0)
 
@@ -87,7 +90,7 @@ cdef class CarPort(UdpPort):
         cdef bint is_another = neighbour != self.neighbour
         if is_another:
             self.part()
-            self.has_kept_alive = False
+            self.has_kept_alive = self.spared_until_ns = 0
         if is_another and neighbour:
             self.neighbour = neighbour
             memset(&self.receipts, 0, sizeof(Receipts))
@@ -137,6 +140,9 @@ cdef class CarPort(UdpPort):
         if kind == CAR_KEEPALIVE:
             self.has_kept_alive = True
             cable.hear_keepalive(header.flags)
+            if header.flags & OTHER_CABLE_LAGS:
+                self.spared = cable is self.first
+                self.spared_until_ns = now_ns + SPARED_S * <int64_t>NS_PER_S
             return PASS
         body = rest_of(datagram)
         if kind == CAR_FEEDBACK:
@@ -164,6 +170,9 @@ cdef class CarPort(UdpPort):
         cdef Drop reason = note_number(&self.receipts, header.number, <void*>cable, stamp_ns)
         if not reason and header.hops & WANTS_FEEDBACK:
             self.receipts.arrivals.due_ns = True
+        if self.receipts.has_lagged:
+            self.receipts.has_lagged = False
+            (<CablePort>self.receipts.leader).send_keepalive(OTHER_CABLE_LAGS)
         if gap_is_passing(&self.receipts):
             self.feed_back()
         return reason
@@ -191,6 +200,8 @@ cdef class CarPort(UdpPort):
             else:
                 leave(&held.ring)
         self.fit_queue(now_ns)
+        if now_ns > self.spared_until_ns:
+            self.spared_until_ns = 0
         return PASS
 
     # Sending
@@ -271,13 +282,12 @@ cdef class CarPort(UdpPort):
         if not self.queue.occupied and self.unconfirmed.has_room(traffic.is_bulk, now):
             self.send_numbered(record, packet, NULL, now)
             return
-        traffic.flow = self.sources.place_of(traffic, now)
+        traffic.host = traffic.claim.source
         self.queue.add(traffic, packet, now)
 
     cdef void drain(self, int64_t now_ns) noexcept nogil:
         cdef Held* held = self.queue.front(now_ns)
         while held != NULL and self.unconfirmed.has_room(traffic_of(held).is_bulk, now_ns):
-            self.queue.weigh_front(self.sources.weight_of(traffic_of(held), now_ns))
             held = self.queue.take(now_ns)
             if held != NULL:
                 self.send_numbered(record_of(held), &held.packet, held, now_ns)
@@ -307,15 +317,17 @@ cdef class CarPort(UdpPort):
     ) noexcept nogil:
         cdef uint32_t header = NUMBERED_HEADER, size = packet.length, count = 1, index, length
         cdef uint32_t hops = record.traffic.priority << CAR_PRIORITY_SHIFT | record.hops_left
-        cdef uint8_t kind = CAR_NUMBERED
+        cdef uint8_t kind = CAR_NUMBERED, marks = dscp_of(packet)
         cdef uint8_t* at
+        if self.spared_until_ns and record.traffic.is_bulk:
+            marks |= MARK_BULK
         if size > self.mtu:
             kind, header = CAR_PART, CAR_PART_HEADER
             count = (size - 1) // (self.mtu + NUMBERED_HEADER - header) + 1
             size = (size - 1) // count + 1
         for index in range(count):
             length = min(size, packet.length - index * size)
-            at = self.begin(kind_for(packet, kind), header + size, dscp_of(packet))
+            at = self.begin(kind_for(packet, kind), header + size, marks)
             at = put16(at, hops | WANTS_FEEDBACK if asks else hops)
             at = put32(at, record.tag)
             at = put32(at, number)
@@ -334,12 +346,12 @@ cdef class CarPort(UdpPort):
         put32(at, self.unconfirmed.next)
         self.unconfirmed.add_poll(dscp, now_ns)
 
-    cdef inline uint8_t* begin(self, uint8_t kind, uint32_t size, uint8_t dscp) noexcept nogil:
+    cdef inline uint8_t* begin(self, uint8_t kind, uint32_t size, uint8_t marks) noexcept nogil:
         """Room for a datagram, to fill from after its kind."""
-        return put_car_prefix(self.reserve(&self.run_to, size, dscp), kind)
+        return put_car_prefix(self.reserve(&self.run_to, size, marks), kind)
 
     cdef bint transmit(
-        self, const Endpoint* to, const void* data, size_t length, uint16_t segment_size, int dscp
+        self, const Endpoint* to, const void* data, size_t length, uint16_t segment_size, int marks
     ) noexcept nogil:
         """It has gone if either cable took it, unless one needs the run's datagrams singly."""
         cdef PyObject* cables[MAX_CABLES]
@@ -352,8 +364,11 @@ cdef class CarPort(UdpPort):
                 continue
             if not (<CablePort>cables[index]).has_neighbour:
                 continue
+            if marks & MARK_BULK and index == self.spared:
+                if (<CablePort>cables[1 - index]).hears_us:
+                    continue
             to = &(<CablePort>cables[index]).neighbour
-            if (<CablePort>cables[index]).transmit(to, data, length, segment_size, dscp):
+            if (<CablePort>cables[index]).transmit(to, data, length, segment_size, marks):
                 has_gone = True
             elif segment_size and cannot_segment():
                 return False
@@ -362,9 +377,9 @@ cdef class CarPort(UdpPort):
     cdef inline void fit_queue(self, int64_t now_ns) noexcept nogil:
         cdef double rate = per_second(&self.unconfirmed.delivered, now_ns)
         if seconds(now_ns) < self.unconfirmed.window.congested_until:
-            self.queue.fit(rate, CONGESTED_WAIT, CONGESTED_DEPTH, now_ns)
+            self.queue.fit(rate, CONGESTED_WAIT, CONGESTED_DEPTH)
         else:
-            self.queue.fit(MAX_QUEUE_BYTES, STALLED_WAIT, 1, now_ns)
+            self.queue.fit(BURST_BYTES, STALLED_WAIT, 1)
 
     # At the end of each cycle
 

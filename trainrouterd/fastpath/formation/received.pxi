@@ -1,11 +1,17 @@
 # Which of the neighbour's numbers have come, by either cable. Only a packet's first copy goes on.
 
+cdef enum:
+    LAGGING_NS = 50000000
+
 
 cdef struct Receipts:
     Window seen
     Arrivals arrivals  # its `due_ns` only says that feedback is owed
     int64_t stamp_ns  # the kernel's, for the newest
     void* leader  # the cable that brought the newest
+    uint64_t marked  # a number whose second copy we wait for, or 0
+    int64_t marked_ns
+    bint has_lagged  # a copy has come long after the first
 
 
 cdef inline Drop note_number(
@@ -19,6 +25,14 @@ cdef inline Drop note_number(
         memset(receipts, 0, sizeof(Receipts))
         newest, number = 0, <uint64_t>1 << 32 | low_bits
     reason = admit(&receipts.seen, number)
+    if number > newest and not receipts.marked:
+        receipts.marked, receipts.marked_ns = number, stamp_ns
+    elif reason and cable != receipts.leader and receipts.marked:
+        receipts.has_lagged = (
+            number < receipts.marked and stamp_ns > receipts.marked_ns + LAGGING_NS
+        )
+        if receipts.has_lagged or number >= receipts.marked:
+            receipts.marked = 0
     if number > newest:
         receipts.arrivals.newest, receipts.stamp_ns, receipts.leader = number, stamp_ns, cable
         if number > newest + 1:

@@ -188,7 +188,7 @@ cdef class Unconfirmed:
         cdef Sample sample
         sample.one_way_us = arrived_us - <uint32_t>(entry.sent_ns // 1000)
         sample.round_trip, sample.load = seconds(max(0, now_ns - entry.sent_ns)), entry.load
-        sample.is_full = entry.is_full
+        sample.is_full, sample.full_lag = entry.is_full, 0
         steer_by_delay(&self.window, confirmed, &sample, seconds(now_ns))
 
     cdef inline uint32_t land(self, Numbered* entry) noexcept nogil:

@@ -27,6 +27,7 @@ cdef enum:
     # A keepalive's flags
     HEARS_YOU = 1
     WANTS_ANSWER = 2
+    OTHER_CABLE_LAGS = 4
 
     OUTER_HEADERS = 40 + UDP_HEADER  # with IPv6
     NETWORK_CONTROL = 48  # the DSCP of all that is no packet: CS6

@@ -26,22 +26,41 @@ cpdef enum Policy:
 
 cdef enum:
     POLICIES = 7
+    MAX_PATHS = 8
+
+
+# Which paths a class may take. Classes that agree in this wait in one queue.
+cdef struct Preference:
+    Policy policy
+    uint32_t media[MAX_PATHS]  # their tags, and then zeros; all zeros for any
+    uint32_t spill_below  # bytes a second
 
 
 cdef struct Treatment:
-    Policy policy
+    Preference prefers
+    Guarantee share
     uint8_t priority
     bint resent
     int64_t lifetime_ns  # 0 for no end
 
 
 cdef Treatment to_treatment(treatment) except *:
-    policy, priority, resent, lifetime_s = treatment
+    cdef Treatment result
+    policy, priority, resent, lifetime_s, media, spill_below_bps, share = treatment
     if not 0 <= policy < POLICIES or not 0 <= priority < 8 or resent and not lifetime_s:
         raise ValueError("no such policy or priority, or resending with no end")
     if resent and policy >= BONDED:
         raise ValueError("a bond repairs its own losses")
-    return Treatment(policy, priority, resent, int(lifetime_s * NS_PER_S))
+    if len(media) > MAX_PATHS or not 0 <= share <= 1:
+        raise ValueError("too many media, or no such share")
+    memset(&result, 0, sizeof(result))
+    result.prefers.policy, result.priority, result.resent = policy, priority, resent
+    result.prefers.spill_below = min(int(spill_below_bps / 8), 0xffffffff)
+    for index, tag in enumerate(sorted(media)):
+        result.prefers.media[index] = tag
+    result.share.per_mille = round(1000 * share)
+    result.lifetime_ns = int(lifetime_s * NS_PER_S)
+    return result
 
 
 cdef struct RuleSet:
@@ -95,8 +114,14 @@ cdef class Classifier:
     def __cinit__(self, list treatments, list rules):
         if not 0 < len(treatments) <= MAX_CLASSES or len(rules) > MAX_RULES:
             raise ValueError("too many classes or rules")
+        shares = 0
         for index, treatment in enumerate(treatments):
             self.treatments[index] = to_treatment(treatment)
+            if self.treatments[index].share.per_mille:
+                shares += 1
+                self.treatments[index].share.number = shares
+        if shares > MAX_SHARES:
+            raise ValueError("too many classes have a share")
         for index, rule in enumerate(rules):
             if not 0 <= rule.traffic_class < len(treatments):
                 raise ValueError("a rule names no class")

@@ -46,16 +46,19 @@ cdef struct Envelope:
     bint confirms  # the body is a list of reception numbers, not a packet
     bint is_note
     bint is_bonded, is_ordered
+    uint8_t stream  # what it is numbered in: its class, or if it is ordered, its flow's stream
     uint8_t way  # which of a bond's relayed ways it takes, or 0
     uint32_t way_serial
     # These are not sent
-    uint32_t last_way  # the number of the one that it last took
+    int64_t transit_ns  # what its way will use up of a deadline
+    int64_t patient_until_ns  # its last chance of a repair in time, or 0 if it cannot wait
+    uint32_t last_path  # the number of the one that it last took
     uint8_t is_limited
-    uint8_t firm_only  # it is to have no spare copies
+    uint8_t takes_no_copies
     uint8_t has_copies  # by other links
-    uint8_t is_movable  # it is our own, and follows its policy to another link if it still waits
+    uint8_t lane  # of its tunnel, if it is our own
     uint8_t is_kept  # until feedback confirms it
-    uint8_t has_another_way  # to go by if it is overdue
+    uint8_t has_another_path  # to go by if it is overdue
 
 
 cdef inline Envelope* envelope_of(const Held* held) noexcept nogil:
@@ -143,9 +146,9 @@ cdef inline void write_envelope(
         at = put8(at, envelope.way)
         at = put32(at, envelope.way_serial)
     at = put8(at, flags)
-    at = put8(at, envelope.traffic_class | (CLASS_BONDED if envelope.is_bonded else 0))
+    at = put8(at, envelope.stream | (CLASS_BONDED if envelope.is_bonded else 0))
     at = put8(at, envelope.traffic.priority << PRIORITY_SHIFT | envelope.hops_left)
-    at = put8(at, encode_lifetime(expires_ns - now_ns) if expires_ns else 0)
+    at = put8(at, encode_lifetime(expires_ns - envelope.transit_ns - now_ns) if expires_ns else 0)
     at = put32(at, envelope.origin)
     at = put32(at, envelope.destination)
     at = put64(at, age << NUMBER_BITS | as_number(envelope.number))
@@ -189,8 +192,7 @@ cdef inline Drop read_envelope(
     envelope.confirms, envelope.is_note = flags & RITP_CONFIRMS, flags & RITP_NOTE
     envelope.traffic.is_message = flags & (RITP_CONFIRMS | RITP_NOTE) != 0
     envelope.wants_confirmation = flags & RITP_WANTS_CONFIRMATION
-    envelope.traffic.must_arrive = flags & RITP_WANTS_CONFIRMATION != 0
-    envelope.traffic_class = traffic_class & ~CLASS_BONDED
+    envelope.traffic_class = envelope.stream = traffic_class & ~CLASS_BONDED
     envelope.is_ordered = envelope.is_bonded and envelope.policy == BEST_RATE
     envelope.traffic.priority, envelope.hops_left = hops >> PRIORITY_SHIFT, hops & MAX_HOPS
     envelope.number, age = as_number(word), word >> NUMBER_BITS

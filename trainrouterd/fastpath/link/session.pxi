@@ -55,8 +55,9 @@ cdef class Session(Notifier):
     cdef MediumPort port
     cdef Link link
     cdef Endpoint peer
+    cdef bint has_moved  # to another port, since the link last looked
     cdef bint roams
-    cdef uint8_t dscp  # for what is being written
+    cdef uint16_t marks  # for what is being written
     cdef Cipher sealer, opener
     cdef Window window
     cdef Reassembly reassembly
@@ -146,11 +147,11 @@ cdef class Session(Notifier):
             return self.on_news, ()
         return self.on_control, (data, (<const int64_t*>detail)[0])
 
-    cdef inline uint8_t* begin(self, uint32_t length, bint narrow, uint8_t dscp) noexcept nogil:
+    cdef inline uint8_t* begin(self, uint32_t length, bint narrow, uint16_t marks) noexcept nogil:
         """Room for `length` bytes of text, to fill from its kind on; NULL if the key is used up."""
         if self.sent + MAX_PARTS > MAX_COUNTER:
             return NULL
-        self.dscp = dscp
+        self.marks = marks
         if length > NARROW_TEXT and narrow and self.peer_reassembles:
             return long_text
         return self.begin_datagram(length)
@@ -181,7 +182,7 @@ cdef class Session(Notifier):
         self.bytes_sent += size
         if self.path_fragments and length > NARROW_TEXT:
             self.port.flush()
-        at = self.port.reserve(&self.peer, size, self.dscp)
+        at = self.port.reserve(&self.peer, size, self.marks)
         at = put8(at, LINK_VERSION)
         at = put8(at, LINK_SEALED)
         at = put32(at, self.peer_number)
@@ -212,6 +213,7 @@ cdef class Session(Notifier):
         if self.echoed < echo <= self.sent:
             self.echoed, self.echoed_ns = echo, now_ns
         if self.roams and counter == self.window.highest:
+            self.has_moved |= self.peer.port != received.sender.port
             self.peer = received.sender
         if received.was_fragmented:
             self.fragmented += 1

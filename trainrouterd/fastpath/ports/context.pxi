@@ -9,6 +9,13 @@ cdef class Context:
     cdef Events events
     cdef Recent arrived  # packets of which a copy is known to have reached the destination
 
+    cdef Context shared(self):
+        """For a stage to keep. The pipeline itself would make a cycle of references."""
+        cdef Context parts = Context()
+        parts.drops, parts.memory, parts.pacer = self.drops, self.memory, self.pacer
+        parts.arrived = self.arrived
+        return parts
+
     cdef void carry(self, Packet* packet, uint8_t priority) noexcept nogil:
         """Send a packet of this router's own to another car."""
 

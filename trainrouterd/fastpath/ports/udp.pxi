@@ -9,6 +9,11 @@ cdef enum:
     RECEIVE_ROOM = 65536
     CONTROL_WORDS = 20  # room for all that `Inbox.take` reads
 
+    # A run's marks: its DSCP and, for the ports that care, what it holds
+    MARK_DSCP = 0x3f
+    MARK_BULK = 0x40
+    MARK_PRIORITY_SHIFT = 8
+
 
 cdef struct Endpoint:
     in6_addr address
@@ -119,7 +124,7 @@ cdef class UdpPort(Port):
     cdef Endpoint run_to
     cdef uint32_t run_length, run_count
     cdef uint32_t run_size  # of each datagram; only the last may be shorter
-    cdef uint8_t run_dscp
+    cdef uint16_t run_marks
 
     def __cinit__(self):
         self.run = <uint8_t*>allocate(MAX_DATAGRAM, 1)
@@ -143,7 +148,7 @@ cdef class UdpPort(Port):
         return self.on_control, (data, from_endpoint(<const Endpoint*>detail))
 
     cdef inline uint8_t* reserve(
-        self, const Endpoint* to, uint32_t size, uint8_t dscp
+        self, const Endpoint* to, uint32_t size, uint16_t marks
     ) noexcept nogil:
         """Room for a datagram of at most MAX_DATAGRAM bytes, to be filled before the next call."""
         if self.run_count and not (
@@ -151,13 +156,13 @@ cdef class UdpPort(Port):
             and self.run_length == self.run_count * self.run_size
             and self.run_length + size <= MAX_DATAGRAM
             and self.run_count < MAX_SEGMENTS
-            and dscp == self.run_dscp
+            and marks == self.run_marks
             and same_endpoint(to, &self.run_to)
         ):
             self.flush()
         if not self.run_count:
             self.run_to = to[0]
-            self.run_size, self.run_dscp = size, dscp
+            self.run_size, self.run_marks = size, marks
             self.unflushed = True
         self.run_count += 1
         self.run_length += size
@@ -167,7 +172,7 @@ cdef class UdpPort(Port):
         if self.run_count == 1 or not self.segmenting:
             self.send_singly()
         elif self.run_count and not self.transmit(
-            &self.run_to, self.run, self.run_length, self.run_size, self.run_dscp
+            &self.run_to, self.run, self.run_length, self.run_size, self.run_marks
         ):
             if cannot_segment():
                 self.send_singly()
@@ -180,17 +185,17 @@ cdef class UdpPort(Port):
         cdef uint32_t at = 0, size
         while at < self.run_length:
             size = min(self.run_size, self.run_length - at)
-            if not self.transmit(&self.run_to, self.run + at, size, 0, self.run_dscp):
+            if not self.transmit(&self.run_to, self.run + at, size, 0, self.run_marks):
                 self.count_failure(1)
             at += size
 
     cdef bint transmit(
-        self, const Endpoint* to, const void* data, size_t length, uint16_t segment_size, int dscp
+        self, const Endpoint* to, const void* data, size_t length, uint16_t segment_size, int marks
     ) noexcept nogil:
         cdef uint64_t controls[CONTROL_WORDS]
         cdef iovec part = iovec(<void*>data, length)
         cdef in6_pktinfo source = in6_pktinfo(to.local, 0)
-        cdef int tos = dscp << 2
+        cdef int tos = (marks & MARK_DSCP) << 2
         cdef sockaddr_in6 name
         cdef msghdr message
         memset(&name, 0, sizeof(name))

@@ -15,6 +15,7 @@ cdef enum:
     LEAK_NS_PER_BYTE = 62500
     BULK_FROM_BYTES = 8000
     BULK_MEMORY_BYTES = 24000
+    OPENING_PACKETS = 3
     QUIC_PORT = 443
 
 
@@ -25,7 +26,7 @@ cdef struct FlowKey:
 
 cdef struct FlowBucket:
     uint32_t flow
-    bint is_bulk
+    uint8_t is_bulk, packets
     int64_t empty_ns
 
 
@@ -64,6 +65,10 @@ cdef class Flows:
         if traffic.minds_order and length >= FULL_PACKET:
             bucket.is_bulk = True
         traffic.is_bulk = bucket.is_bulk
+        traffic.is_opening = traffic.minds_order and bucket.packets < OPENING_PACKETS and not (
+            is_answer or bucket.is_bulk
+        )
+        bucket.packets += bucket.packets < OPENING_PACKETS
 
     cdef inline FlowBucket* bucket_of(self, uint32_t flow) noexcept nogil:
         """A new flow takes the emptiest bucket of its set."""
@@ -78,7 +83,7 @@ cdef class Flows:
                 return &ways[way]
             if ways[way].empty_ns < emptiest.empty_ns:
                 emptiest = &ways[way]
-        emptiest[0] = FlowBucket(flow, False, 0)
+        emptiest[0] = FlowBucket(flow, False, 0, 0)
         return emptiest
 
 

@@ -27,13 +27,13 @@ cdef Held* hold(
 ) noexcept nogil:
     """A copy of a packet, and of the record that begins at `traffic`. NULL if there is no room.
 
-    Bulk leaves the last quarter to others.
+    Bulk leaves some to small flows, and the worse its priority, the more.
     """
     cdef Account* account = memory.account
     cdef size_t size = sizeof(Held) + record_size + packet.length, room = account.most_bytes
     cdef Held* held
-    if traffic.is_bulk and not traffic.must_arrive:
-        room -= room // 4
+    if traffic.is_bulk:
+        room -= room // 32 * (1 + traffic.priority)
     held = <Held*>malloc(size) if account.held_bytes + size <= room else NULL
     if held != NULL:
         account.held_bytes += size
@@ -43,8 +43,12 @@ cdef Held* hold(
     return held
 
 
+cdef inline size_t size_of(const Held* held) noexcept nogil:
+    return held.packet.ip + held.packet.length - <uint8_t*>held
+
+
 cdef void let_go(Held* held) noexcept nogil:
-    give_back(held.account, held.packet.ip + held.packet.length - <uint8_t*>held)
+    give_back(held.account, size_of(held))
     leave(&held.ring)
     free(held)
 

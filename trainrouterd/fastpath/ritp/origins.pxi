@@ -86,8 +86,8 @@ cdef class Origins:
 
 
 cdef inline uint8_t stream_of(const Envelope* envelope) noexcept nogil:
-    """A class's ordered packets are numbered apart from its others."""
-    return envelope.traffic_class | (CLASS_BONDED if envelope.is_ordered else 0)
+    """Ordered packets are numbered apart from the others."""
+    return envelope.stream | (CLASS_BONDED if envelope.is_ordered else 0)
 
 
 cdef inline Window* window_of(Origin* origin, uint64_t number, int64_t now_ns) noexcept nogil:

@@ -1,12 +1,12 @@
 # The far end of bonds: puts their bulk back in order, and keeps track of their relayed ways.
 #
-# A packet waits for those before it, which the origin repairs. It gives up on them after
-# REORDER_NS, or when its lifetime ends. Duplicates have been dropped before this.
+# A packet waits for those before it in its stream (streams.pxi), which the origin repairs. It gives
+# up on them after REORDER_NS, or when its lifetime ends. Duplicates have been dropped before this.
 
 cdef enum:
-    REORDER_SLOTS = 1 << 14
-    REORDER_NS = 1000000000
-    FIRST_NUMBERS = 256  # a stream that is first heard among these has only just begun
+    FIRST_SLOTS = 64
+    MAX_SLOTS = 1 << 16
+    FIRST_NUMBERS = 256  # a run that is first heard among these has only just begun
     RUN_EPOCHS = 16
     SENDER_SET_BITS = 9
     SENDER_WAYS = 8
@@ -15,8 +15,8 @@ cdef enum:
 
 cdef struct Order:
     uint64_t next
-    uint32_t waiting
-    Held* slots[REORDER_SLOTS]
+    uint32_t waiting, size
+    Held** slots
 
 
 cdef struct WayArrivals:
@@ -35,7 +35,7 @@ cdef struct Sender:
 @cython.final
 cdef class Reordering:
     cdef Sender** senders
-    cdef Ring waiting  # packets, the oldest first
+    cdef Ring waiting[2]  # packets, the oldest first; those with a lifetime apart
     cdef Ring ready  # in order, for the pipeline to deliver
     cdef Ring owed
     cdef Pacer pacer
@@ -43,7 +43,8 @@ cdef class Reordering:
 
     def __cinit__(self, Context pipeline not None):
         self.pacer, self.memory = pipeline.pacer, pipeline.memory
-        start_ring(&self.waiting, NULL)
+        start_ring(&self.waiting[False], NULL)
+        start_ring(&self.waiting[True], NULL)
         start_ring(&self.ready, NULL)
         start_ring(&self.owed, NULL)
         self.senders = <Sender**>allocate(SENDER_WAYS << SENDER_SET_BITS, sizeof(Sender*))
@@ -93,7 +94,8 @@ cdef class Reordering:
         leave(&sender.owed)
         for index in range(MAX_CLASSES):
             if sender.orders[index] != NULL:
-                self.release(sender.orders[index], sender.orders[index].next + REORDER_SLOTS)
+                self.release(sender.orders[index], sender.orders[index].next + MAX_SLOTS)
+                free(sender.orders[index].slots)
                 free(sender.orders[index])
                 sender.orders[index] = NULL
         for index in range(1 + RELAYED_WAYS):
@@ -112,20 +114,22 @@ cdef class Reordering:
         cdef Held* held = NULL
         if order == NULL or number < order.next:
             return False
+        if not order.next or number >= order.next + RUN_NUMBERS and opens_a_run(number):
+            self.release(order, number - (number % RUN_NUMBERS - 1 if opens_a_run(number) else 0))
         if number == order.next:
             self.release(order, number + 1)
             return False
-        if number >= order.next + REORDER_SLOTS:
-            self.release(order, number - REORDER_SLOTS + 1)
-        if order.slots[number % REORDER_SLOTS] == NULL:
+        if number >= order.next + MAX_SLOTS:
+            self.release(order, number - MAX_SLOTS + 1)
+        if has_slot(order, number) and order.slots[number % order.size] == NULL:
             held = hold_envelope(self.memory, envelope, packet, order)
         if held == NULL:
             self.release(order, number + 1)
             return False
         held.due_ns = min(now_ns + REORDER_NS, envelope.traffic.expires_ns or NEVER)
-        order.slots[number % REORDER_SLOTS] = held
+        order.slots[number % order.size] = held
         order.waiting += 1
-        append(&self.waiting, &held.ring)
+        append(&self.waiting[envelope.traffic.expires_ns != 0], &held.ring)
         self.pacer.wake_by(held.due_ns)
         self.release(order, order.next)
         return True
@@ -134,7 +138,7 @@ cdef class Reordering:
         """Wait for no number before this one."""
         cdef Held** slot
         while order.waiting:
-            slot = &order.slots[order.next % REORDER_SLOTS]
+            slot = &order.slots[order.next % order.size]
             if slot[0] != NULL:
                 leave(&slot[0].ring)
                 append(&self.ready, &slot[0].ring)
@@ -146,9 +150,13 @@ cdef class Reordering:
         order.next = max(order.next, until)
 
     cdef void tick(self, int64_t now_ns) noexcept nogil:
+        self.release_due(&self.waiting[False], now_ns)
+        self.release_due(&self.waiting[True], now_ns)
+
+    cdef inline void release_due(self, Ring* waiting, int64_t now_ns) noexcept nogil:
         cdef Held* held
-        while not is_alone(&self.waiting):
-            held = <Held*>self.waiting.after
+        while not is_alone(waiting):
+            held = <Held*>waiting.after
             if now_ns < held.due_ns:
                 self.pacer.wake_by(held.due_ns)
                 return
@@ -207,11 +215,30 @@ cdef inline bint is_same_run(uint32_t epoch, uint32_t other) noexcept nogil:
     return max(epoch, other) - min(epoch, other) < RUN_EPOCHS
 
 
+cdef inline bint opens_a_run(uint64_t number) noexcept nogil:
+    return 0 < number % RUN_NUMBERS <= FIRST_NUMBERS
+
+
 cdef inline Order* order_of(Sender* sender, const Envelope* envelope) noexcept nogil:
-    cdef Order** order = &sender.orders[envelope.traffic_class]
-    cdef uint32_t count = <uint32_t>envelope.number
-    if order[0] == NULL:
-        order[0] = <Order*>calloc(1, sizeof(Order))
-        if order[0] != NULL:
-            order[0].next = envelope.number - (count - 1 if 0 < count <= FIRST_NUMBERS else 0)
-    return order[0]
+    if sender.orders[envelope.stream] == NULL:
+        sender.orders[envelope.stream] = <Order*>calloc(1, sizeof(Order))
+    return sender.orders[envelope.stream]
+
+
+cdef inline bint has_slot(Order* order, uint64_t number) noexcept nogil:
+    """The slots grow to reach that number. False if there is no memory."""
+    cdef uint32_t size = order.size or FIRST_SLOTS, index
+    cdef Held** slots
+    if number < order.next + order.size:
+        return True
+    while number >= order.next + size:
+        size *= 2
+    slots = <Held**>calloc(size, sizeof(Held*))
+    if slots == NULL:
+        return False
+    for index in range(order.size):
+        if order.slots[index] != NULL:
+            slots[envelope_of(order.slots[index]).number % size] = order.slots[index]
+    free(order.slots)
+    order.slots, order.size = slots, size
+    return True

@@ -105,7 +105,7 @@ cdef class Ritp(Dispatcher):
             tunnel = self.by_address.find(destination_of(packet))
             if tunnel == NULL:
                 return NO_ROUTE
-            if (<Tunnel>tunnel).destination != self.own_id and not (<Tunnel>tunnel).to_train:
+            if (<Tunnel>tunnel).to.id != self.own_id and not (<Tunnel>tunnel).to_train:
                 # It gets a new count of hops, and two ground routers' routes may disagree.
                 if (<Tunnel>tunnel).service and age(packet):
                     return TTL_EXPIRED
@@ -137,11 +137,10 @@ cdef class Ritp(Dispatcher):
             return PASS
         if peek8(&entries) != WAY_FEEDBACK:
             self.resender.confirm(<Tunnel>tunnel, entries, now_ns)
-        elif (<Tunnel>tunnel).bond_end is not None:
-            if envelope.origin == (<Tunnel>tunnel).bond_end.destination:
-                self.pacer.is_due = True
-                skip(&entries, 1)
-                return (<Tunnel>tunnel).bond_end.hear_feedback(rest_of(&entries), now_ns)
+        elif envelope.origin == (<Tunnel>tunnel).relayed.destination:
+            self.pacer.is_due = True
+            skip(&entries, 1)
+            return (<Tunnel>tunnel).relayed.hear_feedback(rest_of(&entries), now_ns)
         return PASS
 
     cdef Drop check_train(
@@ -162,16 +161,16 @@ cdef class Ritp(Dispatcher):
         tunnel = self.for_trains.find(destination_of(packet))
         if tunnel == NULL:
             return NO_ROUTE
-        if (<Tunnel>tunnel).service and (<Tunnel>tunnel).destination != envelope.destination:
+        if (<Tunnel>tunnel).service and (<Tunnel>tunnel).to.id != envelope.destination:
             return self.find_home(link, <Tunnel>tunnel, envelope)
-        envelope.destination = (<Tunnel>tunnel).destination
+        envelope.destination = (<Tunnel>tunnel).to.id
         return PASS
 
     cdef Drop find_home(self, Link link, Tunnel usual, Envelope* envelope) noexcept nogil:
         """All copies of a packet must meet at one ground router, so the train's choice holds."""
         cdef PyObject* home = self.by_id.find(envelope.destination)
         cdef bint reached = home != NULL and (<Tunnel>home).service
-        cdef bint was_another = envelope.destination and usual.destination == self.own_id
+        cdef bint was_another = envelope.destination and usual.to.id == self.own_id
         if reached and (<Tunnel>home).service == usual.service:
             return PASS
         if not reached and envelope.destination and link.keeps_home:
@@ -179,7 +178,7 @@ cdef class Ritp(Dispatcher):
         if not reached and envelope.first_sent_ns:
             if was_another or envelope.first_sent_ns < self.grounds_changed_ns:
                 return BEFORE_START
-        envelope.destination = usual.destination
+        envelope.destination = usual.to.id
         return PASS
 
     cdef Drop relay(
@@ -188,9 +187,9 @@ cdef class Ritp(Dispatcher):
         cdef bint by_exit = envelope.exit.router not in (0, self.own_id)
         cdef uint32_t toward = envelope.exit.router if by_exit else envelope.destination
         cdef PyObject* tunnel = self.by_id.find(toward)
-        cdef Ways ways
-        cdef Way* way
-        cdef uint32_t index
+        cdef Paths paths
+        cdef Path* path
+        cdef uint32_t index, taken
         if trace != NULL:
             trace.is_relayed, trace.toward = True, toward
         if not envelope.hops_left:
@@ -199,26 +198,30 @@ cdef class Ritp(Dispatcher):
             return NO_ROUTE
         envelope.hops_left -= 1
         envelope.has_copies = True  # for all that we know
-        self.weigh(envelope, packet, now_ns)
+        self.weigh(<Tunnel>tunnel, envelope, packet, now_ns)
+        if not envelope.is_ordered:  # if we have the origin's classes
+            envelope.traffic.share = self.classifier.treatments[envelope.traffic_class].share
         if (<Tunnel>tunnel).is_narrow and not envelope.traffic.is_message:
             clamp_mss(packet, (<Tunnel>tunnel).fitting(self.mtu))
 
-        ways = (<Tunnel>tunnel).by_policy[<int>envelope.policy]
         if envelope.exit.router == self.own_id:
-            ways.ways[0] = Way((<Tunnel>tunnel).direct_link(envelope.exit.medium), Exit(0, 0))
-            ways.count = ways.ways[0].link != NULL
-            envelope.exit.router = 0
+            paths, envelope.exit.router = (<Tunnel>tunnel).direct_by(envelope.exit.medium), 0
         else:
-            ways.count = min(ways.count, ways.firm if (<Tunnel>tunnel).to_train else 1U)
-        for index in range(ways.count):
-            way = &ways.ways[index]
-            if (<Link>way.link).peer_id == came_by.peer_id:
-                passes_by(way, WRONG_WAY, False)
-            elif envelope.is_bonded and not (<Link>way.link).has_feedback():
-                passes_by(way, NO_ROUTE, False)  # an older router; the origin will soon know
-            elif admits(way, envelope, False, now_ns) and trace == NULL:
-                send_by(way, envelope, packet, now_ns)
-        return PASS if ways.count else NO_MEDIUM
+            paths = (<Tunnel>tunnel).by_policy[<int>envelope.policy]
+        taken = working(&paths)
+        if envelope.policy != ALL_MEDIA or not (<Tunnel>tunnel).to_train:
+            taken &= -taken
+        for index in range(paths.count):
+            path = &paths.each[index]
+            if not taken >> index & 1:
+                continue
+            if (<Link>path.link).peer_id == came_by.peer_id:
+                passes_by(path, WRONG_WAY, False)
+            elif envelope.is_bonded and not (<Link>path.link).has_feedback():
+                passes_by(path, NO_ROUTE, False)  # an older router; the origin will soon know
+            elif admits(path, envelope, False, now_ns):
+                queue_for(path, envelope[0], packet, now_ns)
+        return PASS if paths.count else NO_MEDIUM
 
     # Confirming
 
@@ -244,15 +247,18 @@ cdef class Ritp(Dispatcher):
     ) noexcept nogil:
         cdef PyObject* tunnel = self.by_id.find(origin)
         cdef Envelope envelope
-        cdef Ways* ways
-        cdef uint32_t index
+        cdef Paths* paths
+        cdef Path* path
         if tunnel == NULL:
             return
         address(&envelope, self.own_id, origin, policy, 0)
         envelope.confirms = envelope.traffic.is_message = True
-        ways = &(<Tunnel>tunnel).by_policy[<int>policy]
-        for index in range(ways.count):
-            send_by(&ways.ways[index], &envelope, body, now_ns)
+        paths = &(<Tunnel>tunnel).by_policy[<int>policy]
+        if paths.count:
+            path = &paths.each[lowest_bit(working(paths))]
+            queue_for(path, envelope, body, now_ns)
+            if risk_of(path, now_ns) > ACCEPTED_RISK and paths.count > 1:
+                queue_for(&paths.each[path == &paths.each[0]], envelope, body, now_ns)
 
     cdef void tick(self, int64_t now_ns) noexcept nogil:
         cdef uint8_t feedback[1 + RELAYED_WAYS * MAX_FEEDBACK]

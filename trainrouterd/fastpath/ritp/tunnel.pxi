@@ -1,151 +1,125 @@
-# The ways to one destination, and what we have sent there.
-#
-# Each class has reception numbers of its own. A bulk transfer therefore cannot push the slow copy
-# of a control message out of the destination's window.
+# The paths to one destination, and what we have sent there.
 
 cdef enum:
-    UNCONFIRMED_SLOTS = 1 << 14  # for each class; a packet is given up when its slot is needed
+    MAX_LANES = 255
 
     FIRST_PATIENCE_NS = 200000000
     MIN_PATIENCE_NS = 30000000
     MAX_PATIENCE_NS = 1000000000
 
 
-cdef struct Stream:
-    uint64_t number
-    Tokens spare_copies
-    Held** unconfirmed  # by reception number; made when first needed
-
-
-cdef struct Choice:
-    Policy policy
-    uint32_t destination
-
-
-cdef bint follows_choice(const Held* held, const void* detail) noexcept nogil:
-    """Whether this router has sent it to that destination, by that policy."""
-    cdef const Choice* choice = <const Choice*>detail
-    cdef const Envelope* envelope = envelope_of(held)
-    return (
-        envelope.is_movable
-        and envelope.policy == choice.policy
-        and envelope.destination == choice.destination
-    )
-
-
 @cython.final
 cdef class Tunnel:
     """`epoch` is random. A car has one tunnel, to its ground router, for all that is off board."""
 
-    cdef public uint32_t destination
+    cdef Destination to
     # For a ground router that we can reach: a number shared by all that serve the same networks.
     cdef public uint32_t service
     cdef public bint is_narrow  # one of its media loses large datagrams without a word
-    cdef public bint rescues  # a small flow's packets get a second chance by another way
     cdef bint to_train
-    cdef BondEnd bond_end
-    cdef Bond bond, cheapest_bond  # None until they are first chosen
-    cdef Ways by_policy[POLICIES]
-    cdef Ways direct  # our own links to a train, for packets whose exit is this router
+    cdef Paths by_policy[POLICIES]
+    cdef Paths direct  # our own links to a train, for packets whose exit is this router
+    cdef RelayedWays relayed
     cdef dict owned
-    cdef uint64_t epoch
-    cdef Stream streams[MAX_CLASSES]
+    cdef list lanes
+    cdef PyObject* lane_at[MAX_LANES]
+    cdef uint32_t lane_count
     cdef int64_t round_trip_ns, variation_ns
 
     def __cinit__(self, uint32_t destination, uint64_t epoch, bint to_train=False):
-        cdef int index
-        self.destination, self.to_train = destination, to_train
-        self.owned = {}
-        self.epoch = epoch
-        for index in range(MAX_CLASSES):
-            self.streams[index].number = epoch << EPOCH_SHIFT
+        self.to, self.to_train = Destination(epoch << EPOCH_SHIFT), to_train
+        self.to.id = destination
+        self.relayed, self.owned, self.lanes = RelayedWays(), {}, []
 
-    def __dealloc__(self):
-        cdef int index, slot
-        cdef Held** held
-        for index in range(MAX_CLASSES):
-            held = self.streams[index].unconfirmed
-            for slot in range(UNCONFIRMED_SLOTS if held != NULL else 0):
-                if held[slot] != NULL:
-                    let_go(held[slot])
-            free(held)
+    @property
+    def destination(self):
+        return self.to.id
 
-    def choose(self, Policy policy, firm, spare=()):
-        """Send the classes that have this policy by these ways, the best first."""
+    @destination.setter
+    def destination(self, uint32_t destination):
+        self.to.id = destination
+
+    @property
+    def heeds_silence(self):
+        """Whether a switched class minds what feedback says of a path, as a bond always does."""
+        return self.to.heeds_silence
+
+    @heeds_silence.setter
+    def heeds_silence(self, bint heeds):
+        self.to.heeds_silence = heeds
+
+    def choose(self, Policy policy, ways):
+        """Give the classes that have this policy these ways, the cheapest first."""
+        cdef Paths* bond
+        cdef Lane lane
         if not 0 <= policy < POLICIES:
             raise ValueError("no such policy")
-        ways = [*firm, *spare][:MAX_WAYS]
-        cdef Ways new = to_ways(ways, len(firm))
-        if policy in (BONDED, BONDED_CHEAPEST):
-            self.choose_bond(policy, ways)
-        elif policy != ALL_MEDIA and new.firm == self.by_policy[<int>policy].firm == 1:
-            self.leave_way(policy, &self.by_policy[<int>policy].ways[0], &new.ways[0])
-        self.by_policy[<int>policy] = new
-        self.owned[policy] = ways
-
-    cdef leave_way(self, Policy policy, const Way* old, const Way* new):
-        """What waits for the old link need not wait until that is well again."""
-        cdef Link link = <Link>old.link
-        cdef Choice choice = Choice(policy, self.destination)
-        if old.link != new.link and not old.exit.router:
-            if link.queue.occupied:
-                (<Link>new.link).queue.take_over(link.queue, monotonic_ns())
-            link.queue.move_out(follows_choice, &choice, &link.pacer.returned)
-            if not is_alone(&link.pacer.returned):
-                link.pacer.wake_by(monotonic_ns())
-
-    cdef choose_bond(self, Policy policy, list ways):
-        cdef Bond bond = self.bond if policy == BONDED else self.cheapest_bond
-        if bond is None and not ways:
+        ways = list(ways)
+        if self.owned.get(policy) == ways and (
+            policy < BONDED or self.relayed.leads_to(self.to.id)
+        ):
             return
-        if self.bond_end is None:
-            self.bond_end = BondEnd(self.epoch << EPOCH_SHIFT)
-        if bond is None and policy == BONDED:
-            bond = self.bond = Bond(self.bond_end, ways[0][0])
-        elif bond is None:
-            bond = self.cheapest_bond = Bond(self.bond_end, ways[0][0])
-        self.bond_end.lead_to(self.destination)
-        bond.set_ways(ways)
+        self.by_policy[<int>policy] = to_paths(ways)
+        self.owned[policy] = ways
+        if policy >= BONDED:
+            used = set()
+            for each in (BONDED, BONDED_CHEAPEST):
+                bond = &self.by_policy[<int>each]
+                self.relayed.follow(bond, self.to.id)
+                used |= {number_of(&bond.each[index]) for index in range(bond.count)}
+            self.relayed.keep_only(used)
+        for lane in self.lanes:
+            if policy in (lane.prefers.policy, unbonded(lane.prefers.policy)) or policy >= BONDED:
+                self.furnish(lane)
 
-    cdef inline PyObject* bond_for(self, Policy policy) noexcept nogil:
-        """NULL unless the policy is to bond, and that can be done now."""
-        if policy < BONDED or not self.by_policy[<int>policy].count:
-            return NULL
-        return <PyObject*>self.bond if policy == BONDED else <PyObject*>self.cheapest_bond
+    cdef void furnish(self, Lane lane):
+        """A class that cannot be bonded is switched."""
+        cdef Policy policy = lane.prefers.policy
+        cdef Paths paths = named_by(&self.by_policy[<int>policy], &lane.prefers)
+        if not paths.count:
+            policy = unbonded(policy)
+            paths = named_by(&self.by_policy[<int>policy], &lane.prefers)
+        lane.set_paths(&paths, [self.owned.get(policy), self.relayed], policy >= BONDED)
 
-    cdef Way* quickest_but(self, uint32_t number, uint8_t priority, int64_t now_ns) noexcept nogil:
-        """Of all the ways but the one with that number. NULL if there is none."""
-        cdef Ways* ways = &self.by_policy[<int>ALL_MEDIA]
-        cdef Way* best = NULL
-        cdef Way* way
+    cdef inline int lane_for(
+        self, const Preference* prefers, Context pipeline, Tallies tallies
+    ) noexcept nogil:
         cdef uint32_t index
-        for index in range(min(ways.firm, ways.count)):
-            way = &ways.ways[index]
-            if way_number(way) != number and priority <= (<Link>way.link).worst_priority:
-                if best == NULL or delay_by(way, now_ns) < delay_by(best, now_ns):
-                    best = way
-        return best
+        for index in range(self.lane_count):
+            if not memcmp(&(<Lane>self.lane_at[index]).prefers, prefers, sizeof(Preference)):
+                return index
+        return self.add_lane(prefers, pipeline, tallies)
+
+    cdef int add_lane(
+        self, const Preference* prefers, Context pipeline, Tallies tallies
+    ) noexcept with gil:
+        """Only many reloads can fill the list. The last is then replaced."""
+        cdef Lane lane = Lane(pipeline, self.to, tallies, True)
+        lane.prefers = prefers[0]
+        self.furnish(lane)
+        self.lanes[MAX_LANES - 1 :] = []
+        self.lanes.append(lane)
+        self.lane_count = len(self.lanes)
+        self.lane_at[self.lane_count - 1] = <PyObject*>lane
+        return self.lane_count - 1
 
     def set_direct(self, links):
-        ways = [tables.Way(link) for link in links][:MAX_WAYS]
-        self.direct = to_ways(ways, len(ways))
+        ways = [tables.Way(link) for link in links]
+        self.direct = to_paths(ways)
         self.owned["direct"] = ways
 
-    cdef PyObject* direct_link(self, uint32_t medium_id) noexcept nogil:
-        """Our link on that medium or, failing that, on any."""
+    cdef Paths direct_by(self, uint32_t medium_id) noexcept nogil:
+        """Our link on that medium. No other will do, since the packet's class may forbid it."""
+        cdef Paths paths
         cdef uint32_t index
-        for index in range(self.direct.count):
-            if (<Link>self.direct.ways[index].link).medium_id == medium_id:
-                return self.direct.ways[index].link
-        return self.direct.ways[0].link if self.direct.count else NULL
+        paths.count = 0
+        for index in reversed(range(self.direct.count)):
+            if (<Link>self.direct.each[index].link).medium_id == medium_id:
+                paths.each[0], paths.count = self.direct.each[index], 1
+        return paths
 
     cdef inline uint32_t fitting(self, uint32_t mtu) noexcept nogil:
         return min(mtu, <uint32_t>FITS_ANY_MEDIUM) if self.is_narrow else mtu
-
-    cdef inline Held** slot(self, uint8_t traffic_class, uint64_t number) noexcept nogil:
-        """Where an unconfirmed packet is kept, or NULL if the class has never had one."""
-        cdef Held** slots = self.streams[traffic_class].unconfirmed
-        return NULL if slots == NULL else &slots[number % UNCONFIRMED_SLOTS]
 
     cdef inline int64_t patience_ns(self) noexcept nogil:
         """How long to wait for a confirmation (RFC 6298)."""
@@ -165,8 +139,20 @@ cdef class Tunnel:
         self.variation_ns += (max(error_ns, -error_ns) - self.variation_ns) // 4
 
 
-cdef inline double delay_by(const Way* way, int64_t now_ns) noexcept nogil:
-    return (<Link>way.link).in_flight.expected_delay(now_ns)
+cdef Paths named_by(const Paths* paths, const Preference* prefers) noexcept nogil:
+    cdef Paths named
+    cdef uint32_t index
+    named.count = 0
+    for index in range(paths.count):
+        if is_named_by(&paths.each[index], prefers):
+            named.each[named.count] = paths.each[index]
+            named.count += 1
+    return named
+
+
+cdef inline Policy unbonded(Policy policy) noexcept nogil:
+    """How a class goes where it cannot be bonded."""
+    return BEST_RATE if policy == BONDED else LEAST_COST if policy == BONDED_CHEAPEST else policy
 
 
 @cython.final

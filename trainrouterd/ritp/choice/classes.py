@@ -1,9 +1,11 @@
 """Compiles the classes of the config into the fast path's classifier."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from trainrouterd.config.models import TrafficClass
+from trainrouterd.config.addressing import tag_of, tags_of_medium
+from trainrouterd.config.models import Config, TrafficClass
+from trainrouterd.config.wording import suggestion
 from trainrouterd.fastpath.core import Classifier, Ritp
 from trainrouterd.fastpath.tables import Carriage, ClassRule, Treatment, span_of
 from trainrouterd.ritp.choice.selection import USES
@@ -41,11 +43,23 @@ def treatment(settings: TrafficClass) -> Treatment:
         settings.priority,
         settings.resend,
         settings.lifetime or USUAL_RESEND_S * settings.resend,
+        sorted({tag_of(medium) for medium in settings.media}),
+        settings.spill_below or 0,
+        settings.share or 0,
     )
 
 
 def carriage(classes: Mapping[str, TrafficClass], name: str) -> Carriage:
     return Carriage(treatment(classes[name]), 1 + list(classes).index(name))
+
+
+def remarks_on_media(config: Config) -> Iterator[tuple[str, str]]:
+    """Only a note, since another car may have the medium."""
+    for name, settings in config.classes.items() if config.formation and config.media else ():
+        for medium in settings.media:
+            if not any(tags_of_medium(medium)[1] == tag_of(own) for own in config.media):
+                hint = suggestion(medium, list(config.media))
+                yield "note", f'classes.{name}.media: this car has no "{medium}"; {hint}'
 
 
 def describe(classes: Mapping[str, TrafficClass], ritp: Ritp) -> list[dict[str, Any]]:
@@ -58,6 +72,9 @@ def describe(classes: Mapping[str, TrafficClass], ritp: Ritp) -> list[dict[str, 
             "priority": settings.priority,
             "resend": settings.resend,
             "lifetime_s": treatment(settings).lifetime_s or None,
+            "media": settings.media,
+            "spill_below_bps": settings.spill_below,
+            "share": settings.share,
         }
         | ritp.tally(number)
         for number, (name, settings) in numbered

@@ -1,14 +1,13 @@
-"""Which links carry each policy's packets, in one direction. No I/O, and no clock.
+"""Each link's price and risk, for each policy, in one direction. No I/O, and no clock.
 
-The plain rule is the published one: of the confirmed links, the highest rate or the lowest loss.
-(Its step 4 prints argmax of loss; it means argmin.) The guarded rule adds:
+The fast path chooses by these (fastpath/ritp/lane.pxi). A price is a cost, and then a rank. The
+plain rank is the published one: of the confirmed links, the highest rate or the lowest loss. (Its
+step 4 prints argmax of loss; it means argmin.) The guarded rank adds:
 
 - A rate is weighed by its link's loss and delay.
-- A margin for the link in use, so that noise moves no traffic.
-- It passes over a link that has only just come up, or that is about to end, if there is another.
-- While the link in use is stalled, another stands in for it. That is no switch.
-- Spare copies: on the old link just after a switch, and on the next best while ours is in doubt.
-  If every working link is about to end, or the only one is lossy, they also go on a silent one.
+- A margin for the link that holds a place, so that noise moves no traffic.
+- A link that has only just come up, or that is about to end, comes after the others.
+- A stall changes no rank. It is a risk, and so is whatever else may lose a packet.
 """
 
 import logging
@@ -17,8 +16,9 @@ from typing import NamedTuple
 
 from trainrouterd.config.models import MAX_MEDIA
 from trainrouterd.fastpath.core import Policy
+from trainrouterd.ritp.choice.risk import Choice, Offer, risk_of, risks_of, will_do
 from trainrouterd.ritp.choice.worth import MAX_BONDED_LOSS, worth_bonding, worth_bps
-from trainrouterd.ritp.link.candidate import LOSING, Candidate, Key
+from trainrouterd.ritp.link.candidate import Candidate, Key
 
 log = logging.getLogger(__name__)
 
@@ -27,11 +27,11 @@ LOSS_TIE = 0.005  # losses this close count as equal, and the rate decides
 LOSS_MARGIN = 0.015
 DELAY_TIE_S = 0.004  # likewise for round trips
 DELAY_MARGIN = 1.25
-OVERLAP_S = 0.3
 
 SWITCHED = (Policy.BEST_RATE, Policy.LEAST_LOSS, Policy.LEAST_COST, Policy.LEAST_DELAY)
 BONDS = {Policy.BONDED: Policy.BEST_RATE, Policy.BONDED_CHEAPEST: Policy.LEAST_COST}
 """Each with the policy that it falls back on."""
+BY_COST = Policy.LEAST_COST, Policy.BONDED_CHEAPEST
 USES = {
     Policy.ALL_MEDIA: "duplicate",
     Policy.BEST_RATE: "rate",
@@ -43,11 +43,6 @@ USES = {
 }
 
 
-class Pick(NamedTuple):
-    firm: tuple[Key, ...] = ()
-    spare: tuple[Key, ...] = ()
-
-
 class Switch(NamedTuple):
     policy: Policy
     old: Key | None
@@ -55,81 +50,67 @@ class Switch(NamedTuple):
     reason: str
 
 
-Choice = dict[Policy, Pick]
-
-
 class Selector:
     def __init__(self, *, plain: bool = False) -> None:
         self._plain = plain
         self._using: dict[Policy, Key] = {}
-        self._left: dict[Policy, tuple[Key, float]] = {}
-        self.choice: Choice = dict.fromkeys(Policy, Pick())
+        self.choice: Choice = dict.fromkeys(Policy, ())
 
     def review(self, links: Sequence[Candidate], now: float) -> list[Switch]:
         """Bring `choice` up to date, and return the switches that this makes."""
-        confirmed = [link for link in links if link.confirmed]
-        if not confirmed:
-            self._choose_blindly(links)
-            return []
-        usable = _usable(confirmed)
-        choice, switches = {}, []
+        if self._plain:
+            links = [
+                link._replace(stalled=False, doubt=None, is_lossy=False, warning=None)
+                for link in links
+            ]
+        by_key, choice, switches = {link.key: link for link in links}, {}, []
         for policy in SWITCHED:
+            ranked = self._ranked(policy, links)
+            choice[policy] = _offers(policy, ranked, range(MAX_MEDIA))
             old = self._using.get(policy)
-            before = next((link for link in links if link.key == old), None)
-            is_stand_in = bool(before and before.stalled and not self._plain)
-            current = next(iter(self.choice[policy].firm), None) if is_stand_in else old
-            if before and before.returning and old not in self.choice[policy].firm:
-                current = next(iter(self.choice[policy].firm), None)  # that was no stall
-            best = self._best(policy, usable, current)
-            if best.key != old and not is_stand_in:
-                switches.append(Switch(policy, old, best.key, _reason(policy, old, before, best)))
+            if ranked and ranked[0].confirmed and (best := ranked[0]).key != old:
+                reason = _reason(policy, old, by_key.get(old) if old else None, best)
+                switches.append(Switch(policy, old, best.key, reason))
                 self._using[policy] = best.key
-                if old:
-                    self._left[policy] = old, now + OVERLAP_S
-            spare = self._spare(policy, best, usable, now) + _last_resort(policy, best, links)
-            choice[policy] = Pick((best.key,), () if self._plain else spare)
-        first = choice[Policy.LEAST_LOSS].firm
-        keys = sorted((link.key for link in confirmed), key=lambda key: (key not in first, key))
-        everything = tuple(keys[:MAX_MEDIA])
-        silent = tuple(sorted(link.key for link in links if _may_carry(link) and not self._plain))
-        choice[Policy.ALL_MEDIA] = Pick(everything, silent[: MAX_MEDIA - len(everything)])
-        self.choice = choice | {policy: self._bond(policy, links, choice) for policy in BONDS}
+        ranked = [by_key[offer.key] for offer in choice[Policy.LEAST_LOSS]]
+        carrying = _preferably(ranked, lambda link: link.confirmed or link.stalled)
+        carrying += [k for k in ranked if k.takes_turns and not k.warning and k not in carrying]
+        choice[Policy.ALL_MEDIA] = tuple(Offer(k.key, risk=_silence_of(k)) for k in carrying)
+        for policy, switched in BONDS.items():
+            choice[policy] = self._bond(policy, [by_key[offer.key] for offer in choice[switched]])
+        self.choice = choice
         return switches
 
-    def _choose_blindly(self, links: Sequence[Candidate]) -> None:
-        """A packet sent on a doubtful medium may arrive, and a dropped one will not.
+    def _ranked(self, policy: Policy, links: Sequence[Candidate]) -> list[Candidate]:
+        """Each place goes to the best of those that are left."""
+        left, ranked = {link.key: link for link in links}, list[Candidate]()
+        while left and len(ranked) < MAX_MEDIA:
+            holder = next((offer.key for offer in self.choice[policy] if offer.key in left), None)
+            if not ranked and holder != self._using.get(policy):
+                holder = None
+            ranked.append(left.pop(self._best(policy, list(left.values()), holder).key))
+        return ranked
 
-        But a stalled link keeps what it is given, so that stays as it is.
-        """
-        stalled = {link.key for link in links if link.stalled and not self._plain}
-        everything = tuple(sorted(link.key for link in links))[:MAX_MEDIA]
-        for policy, pick in self.choice.items():
-            if policy in BONDS:
-                self.choice[policy] = Pick(tuple(key for key in pick.firm if key in stalled))
-            elif policy in SWITCHED and pick.firm[:1] and pick.firm[0] in stalled:
-                others = tuple(key for key in everything if key != pick.firm[0])
-                self.choice[policy] = Pick(
-                    pick.firm[:1], others * (policy is not Policy.LEAST_COST)
-                )
-            else:
-                self.choice[policy] = Pick(everything)
-
-    def _best(self, policy: Policy, links: Sequence[Candidate], using: Key | None) -> Candidate:
+    def _best(self, policy: Policy, links: Sequence[Candidate], holder: Key | None) -> Candidate:
+        if len(links) == 1:
+            return links[0]
+        links = _usable(links, holder)
         if self._plain:
             return min(
                 links, key=lambda link: (_plain_rank(policy, link), -link.rate_bps, link.key)
             )
         if policy is Policy.LEAST_COST:
-            links = _cheapest(links, links)
+            least = min(link.cost for link in links)
+            links = [link for link in links if link.cost <= least]
         links = _preferably(links, lambda link: not link.warning)
         if any(link.steady for link in links):
-            links = [link for link in links if link.steady or link.key == using]
+            links = [k for k in links if k.steady or (k.key == holder and not k.returning)]
         if policy is Policy.LEAST_LOSS:
             least = min(link.loss for link in links)
             links = [
                 link
                 for link in links
-                if link.loss - least <= (LOSS_MARGIN if link.key == using else LOSS_TIE)
+                if link.loss - least <= (LOSS_MARGIN if link.key == holder else LOSS_TIE)
             ]
         if policy is Policy.LEAST_DELAY:
             links = _preferably(links, lambda link: link.loss < MAX_BONDED_LOSS)
@@ -137,88 +118,67 @@ class Selector:
             links = [
                 link
                 for link in links
-                if link.round_trip_s <= least * (DELAY_MARGIN if link.key == using else 1)
+                if link.round_trip_s <= least * (DELAY_MARGIN if link.key == holder else 1)
             ]
 
         def rank(link: Candidate) -> tuple[float, float, Key]:
-            margin = RATE_MARGIN if link.key == using else 1
+            margin = RATE_MARGIN if link.key == holder else 1
             return -worth_bps(link) * margin, link.cost, link.key
 
         return min(links, key=rank)
 
-    def _spare(
-        self, policy: Policy, best: Candidate, links: Sequence[Candidate], now: float
-    ) -> tuple[Key, ...]:
-        others = _alternatives(policy, best, links)
-        if not others:
-            return ()
-        insurers = others if best.doubt or best.warning else []
-        if not (best.warning or best.is_lossy):
-            if best.rescues and policy is not Policy.LEAST_COST:
-                insurers = []
-            elif best.doubt == LOSING:  # the odd lost datagram is not worth money
-                insurers = [link for link in insurers if link.cost <= best.cost]
-        if insurers:
-            safest = min(
-                insurers, key=lambda link: (bool(link.doubt or link.warning), link.loss, link.key)
-            )
-            return (safest.key,)
-        old, until = self._left.get(policy, (None, now))
-        return tuple(link.key for link in others if link.key == old and now < until)
-
-    def _bond(self, policy: Policy, links: Sequence[Candidate], choice: Choice) -> Pick:
+    def _bond(self, policy: Policy, ranked: Sequence[Candidate]) -> tuple[Offer, ...]:
         """Empty, so that the class is switched, if the best link leads through an older router."""
-        if not any(link.bonds and link.key in choice[BONDS[policy]].firm for link in links):
-            return Pick()
-        working = _usable([link for link in links if link.confirmed or link.stalled])
-        if policy is Policy.BONDED_CHEAPEST:
-            working = _cheapest(working, _usable([link for link in links if link.confirmed]))
-        working = [link for link in working if link.bonds]
-        sound = [
-            link
-            for link in working
-            if not link.warning and (link.takes_turns or not link.returning)
-        ]
-        if any(link.confirmed for link in sound):
-            working = sound
-        members = worth_bonding(working, self.choice[policy].firm)
-        fastest = sorted(members, key=lambda link: -link.rate_bps)[:MAX_MEDIA]
-        return Pick(tuple(sorted(link.key for link in fastest)))
+        if not (ranked and next((k for k in ranked if k.confirmed), ranked[0]).bonds):
+            return ()
+        before = [offer.key for offer in self.choice[policy] if not offer.rank]
+        links = [link for link in ranked if link.bonds]
+        usable = _usable(links, None, stalled_too=True)
+        members: list[Candidate] = []
+        for cost in {link.cost for link in usable} if policy in BY_COST else [None]:
+            alike = [link for link in usable if cost in (None, link.cost)]
+            sound = _preferably(
+                alike, lambda k: not k.warning and (k.takes_turns or not k.returning)
+            )
+            members += worth_bonding(sound, before)
+        members.sort(key=lambda link: (link.cost * (policy in BY_COST), link.key))
+        others = [link for link in links if link not in members]
+        return _offers(policy, members + others, [0] * len(members) + [*range(1, MAX_MEDIA)])
+
+
+def _offers(policy: Policy, links: Sequence[Candidate], ranks: Iterable[int]) -> tuple[Offer, ...]:
+    """A link that is of no use as things stand costs more than any that is."""
+    prices = [
+        (not link.reaches_ground, link.over_quota, link.cost * (policy in BY_COST))
+        for link in links
+    ]
+    costs = sorted(set(prices))
+    offers = [
+        Offer(link.key, costs.index(price), rank, risk)
+        for link, price, rank, risk in zip(links, prices, ranks, risks_of(links), strict=False)
+    ]
+    return tuple(sorted(offers, key=lambda offer: (offer.cost, offer.rank)))
+
+
+def _silence_of(link: Candidate) -> float:
+    return 0 if will_do(risk_of(link)) else risk_of(link)
 
 
 def _preferably(links: Sequence[Candidate], test: Callable[[Candidate], bool]) -> list[Candidate]:
     return list(filter(test, links)) or list(links)
 
 
-def _alternatives(policy: Policy, best: Candidate, links: Sequence[Candidate]) -> list[Candidate]:
-    """A class that prefers cost sends no spare copy on a dearer link."""
-    others = [link for link in links if link is not best]
-    return [link for link in others if policy is not Policy.LEAST_COST or link.cost <= best.cost]
-
-
-def _last_resort(policy: Policy, best: Candidate, links: Sequence[Candidate]) -> tuple[Key, ...]:
-    """A silent link may deliver late what `best` would lose. A long stall counts as down."""
-    others = [link for link in _alternatives(policy, best, links) if not link.warning]
-    is_alone = not any(link.confirmed for link in others)
-    if not (best.warning or (best.is_lossy and is_alone)):
-        return ()
-    silent = [link for link in others if not (link.confirmed or link.over_quota)]
-    return (min(silent, key=lambda link: (not link.stalled, link.key)).key,) if silent else ()
-
-
-def _may_carry(link: Candidate) -> bool:
-    """A stall may be only one way. And an antenna leaves a dead spot before any probe says so."""
-    return link.stalled or (link.takes_turns and not link.confirmed and not link.warning)
-
-
-def _usable(links: Sequence[Candidate]) -> list[Candidate]:
+def _usable(
+    links: Sequence[Candidate], holder: Key | None, stalled_too: bool = False
+) -> list[Candidate]:
+    """A stalled link keeps its place, but takes no better one."""
+    links = [
+        link._replace(steady=True) if link.stalled and link.key == holder else link
+        for link in _preferably(links, lambda link: link.confirmed or link.stalled)
+    ]
+    links = _preferably(links, lambda link: link.confirmed or stalled_too or link.key == holder)
     links = _preferably(links, lambda link: link.reaches_ground)
     return _preferably(links, lambda link: not link.over_quota)
-
-
-def _cheapest(links: Sequence[Candidate], among: Sequence[Candidate]) -> list[Candidate]:
-    least = min(link.cost for link in among)
-    return [link for link in links if link.cost <= least]
 
 
 def _plain_rank(policy: Policy, link: Candidate) -> float:

@@ -92,7 +92,7 @@ class Adjacency:
         return link._replace(
             over_quota=self.terms.worst_priority is not None,
             bonds=self.has_feedback,
-            rescues=self.has_feedback,
+            is_watched=self.has_feedback,
         )
 
     @property

@@ -31,8 +31,8 @@ class Candidate(NamedTuple):
     over_quota: bool = False
     bonds: bool = False
     """Every router on the way can take a bond."""
-    rescues: bool = False
-    """It is one hop with feedback, so the fast path sends again what it loses of a small flow."""
+    is_watched: bool = False
+    """Its sender has feedback from it, and so is the first to know of a silence."""
     takes_turns: bool = False
     """The train has an antenna in another car, so a dead spot takes one after the other."""
     doubt: str | None = None

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 
-from trainrouterd.ritp.choice.selection import USES, Choice
 from trainrouterd.ritp.link.adjacency import Adjacency
 from trainrouterd.ritp.link.advert_format import Advert, Card, Exits, View
 from trainrouterd.ritp.routing.adverts import Author
@@ -28,14 +27,17 @@ class Announcer:
         self._told.clear()
 
     def announce(
-        self, choice: Choice, adjacencies: Collection[Adjacency], is_narrow: bool, now: float
+        self,
+        firm: dict[str, Exits],
+        spare: dict[str, Exits],
+        adjacencies: Collection[Adjacency],
+        is_narrow: bool,
+        now: float,
     ) -> None:
         self._told = {adjacency: self._told.get(adjacency, {}) for adjacency in adjacencies}
         confirmed = [adjacency for adjacency in adjacencies if adjacency.confirmed]
         if not confirmed:
             return
-        firm: dict[str, Exits] = {USES[policy]: pick.firm for policy, pick in choice.items()}
-        spare: dict[str, Exits] = {USES[p]: pick.spare for p, pick in choice.items() if pick.spare}
         view = View.of(self._formation, firm, spare, is_narrow=is_narrow, rescues=self._rescues)
         if self.part:
             cars = self.card.cars if self.card else ()

@@ -1,15 +1,17 @@
 """The trains as a wayside or ground router knows them: their blocks, and the ways to each."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from ipaddress import IPv4Network
 
 from trainrouterd.config.addressing import tag_of, train_id
 from trainrouterd.fastpath.core import Policy, Tunnel
 from trainrouterd.fastpath.tables import Way
-from trainrouterd.ritp.choice.selection import BONDS, USES
+from trainrouterd.ritp.choice.risk import DOUBTED, DOWN, STALLED, Offer, will_do
+from trainrouterd.ritp.choice.selection import BONDS, SWITCHED, USES
+from trainrouterd.ritp.choice.views import choice_in, firm_of
 from trainrouterd.ritp.link.adjacency import Adjacency
 from trainrouterd.ritp.link.advert_format import Exit, View
+from trainrouterd.ritp.link.candidate import Key
 from trainrouterd.ritp.link.node import Node
 from trainrouterd.system.edges import random_below
 
@@ -59,50 +61,58 @@ class Trains:
             return
         adjacencies = sorted(adjacencies, key=lambda adjacency: not adjacency.confirmed)
         tunnel.is_narrow = bool(view and view.is_narrow)
-        tunnel.rescues = bool(view and view.rescues)
+        tunnel.heeds_silence = bool(view and view.rescues)
         tunnel.set_direct(adjacency.link for adjacency in adjacencies)
         for adjacency in adjacencies:
             adjacency.uses, adjacency.link.is_narrow = set(), tunnel.is_narrow
-        firm_exits, spare_exits = (view.all_firm, view.all_spare) if view else ({}, {})
-        confirmed = [each for each in adjacencies if each.confirmed]
-        with_feedback = [each for each in adjacencies if each.has_feedback]
-        not_down = [each for each in with_feedback if not each.monitor.liveness.is_down]
-        working, stalled_too = partial(self.ways, confirmed), partial(self.ways, not_down)
-        every = working(firm_exits.get("duplicate", ()), Policy.ALL_MEDIA)
-        anything = [Way(each.link) for each in confirmed or adjacencies]
-
-        for policy, use in USES.items():
-            listed = use if use in firm_exits or policy in BONDS else "rate"  # by an older train
-            exits, spares = firm_exits.get(listed, ()), spare_exits.get(listed, ())
-            spare: list[Way] = []
-            if policy in BONDS:
-                firm, spares = stalled_too(exits, policy), ()
-            elif policy is Policy.ALL_MEDIA:
-                firm, spares = every or anything, exits + spares
-            else:
-                chosen = working(exits + spares, policy)
-                if not working(exits, policy):  # until the train has noticed, and chosen again
-                    chosen = chosen or every or stalled_too(exits, policy)
-                    if tunnel.rescues:  # its choice may only have stalled, and the others ended
-                        spares = exits + spares
-                firm, spare = chosen[: len(exits) or 1] or anything, chosen[len(exits) or 1 :]
-            silent_too = self.ways(with_feedback, spares, policy)
-            spare += [way for way in silent_too if way not in firm + spare]
-            tunnel.choose(policy, firm, spare)
+        choice, is_reached = choice_in(view), False
+        for policy, offers in choice.items():
+            found = self._found(offers, adjacencies, policy)
+            if policy is Policy.ALL_MEDIA:
+                is_reached = any(will_do(offer.risk) for offer in found)
+            if policy not in BONDS and not any(will_do(offer.risk) for offer in found):
+                listed = {offer.key for offer in found}  # the train may have told us of none
+                others = [Offer(self._key(k), 0, len(found), STALLED) for k in adjacencies]
+                found |= self._found(
+                    [o for o in others if o.key not in listed], adjacencies, policy
+                )
+            tunnel.choose(policy, [offer.on(way) for offer, way in found.items()])
+            firm = firm_of(policy, list(found)) if is_reached else []
             for adjacency in adjacencies:
-                if every and Way(adjacency.link) in firm:
-                    adjacency.uses.add(use)
+                if self._key(adjacency) in firm:
+                    adjacency.uses.add(USES[policy])
         if formation in self.blocks:
-            self._set_reachable(formation, bool(every) and formation not in self.new_blocks)
+            self._set_reachable(formation, is_reached and formation not in self.new_blocks)
+
+    def _key(self, adjacency: Adjacency) -> Key:
+        """As the train knows it."""
+        return Key(self._node.config.name, adjacency.terms.key.medium)
+
+    def _found(
+        self, offers: Sequence[Offer], own: Sequence[Adjacency], policy: Policy
+    ) -> dict[Offer, Way]:
+        """We may know first that a link is silent. The train may then have no way to say more."""
+        found, doubt = dict[Offer, Way](), 0.0
+        for offer in offers:
+            link = next((each for each in own if self._key(each) == offer.key), None)
+            risk = max(offer.risk, doubt)
+            if link and not link.confirmed:
+                risk = max(risk, DOWN if link.monitor.liveness.is_down else STALLED)
+                if will_do(offer.risk) and not found and policy in SWITCHED:
+                    doubt = DOUBTED
+            for way in self.ways([link] if link else [], [offer.key], policy):
+                found[offer._replace(risk=risk)] = way
+        return found
 
     def ways(self, own: Sequence[Adjacency], exits: Sequence[Exit], policy: Policy) -> list[Way]:
         """`own` are those of our links to the train that may be used."""
         links, found = {each.terms.key.medium: each.link for each in own}, []
         for router, medium in exits:
+            offer = Offer(Key(router, medium))
             if router == self._node.config.name:
-                found += [Way(links[medium])] if medium in links else []
+                found += [offer.on(Way(links[medium]))] if medium in links else []
             elif way := self._first_hop(router, policy):
-                found.append(Way(way.link, tag_of(router), tag_of(medium)))
+                found.append(offer.on(Way(way.link, tag_of(router), tag_of(medium))))
         return found
 
     def _set_reachable(self, formation: str, reachable: bool) -> None:

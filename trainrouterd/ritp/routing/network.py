@@ -10,6 +10,7 @@ from trainrouterd.fastpath.core import Drop, Policy, Routes, Tunnel
 from trainrouterd.fastpath.tables import Span, Way, span_of
 from trainrouterd.ritp.choice.holding import HoldingTable
 from trainrouterd.ritp.choice.recorder import Recorder
+from trainrouterd.ritp.choice.risk import will_do
 from trainrouterd.ritp.choice.selection import BONDS
 from trainrouterd.ritp.link.adjacency import Adjacency
 from trainrouterd.ritp.link.advert_format import (
@@ -307,7 +308,7 @@ class Network:
         for name in routers:
             if name not in self._to_router:
                 self._to_router[name] = Tunnel(tag_of(name), self._node.epoch)
-                self._to_router[name].rescues = True
+                self._to_router[name].heeds_silence = True
         self._find_grounds()
         self._set_routes()
         self._aim()
@@ -353,23 +354,22 @@ class Network:
         while trains.new_blocks:
             self._aim_at_train(trains.new_blocks.pop())
 
-    def _ways_to(self, router: str, policy: Policy) -> list[list[Way]]:
-        """The firm ways and the spare ones."""
+    def _ways_to(self, router: str, policy: Policy) -> list[Way]:
         path = self._paths.get(router)
         neighbour = self._neighbours.get(path.first_hop) if path else None
         if not neighbour or (policy in BONDS and neighbour is not self._neighbours.get(router)):
-            return [[], []]
-        return neighbour.ways.get(policy, [[], []])
+            return []
+        return neighbour.ways.get(policy, [])
 
     def _first_hop(self, router: str, policy: Policy) -> Way | None:
         if policy in BONDS:
             return self._first_hop(router, BONDS[policy]) if router in self._bondable else None
-        return next(iter(self._ways_to(router, policy)[0]), None)
+        return min(self._ways_to(router, policy), key=lambda w: not will_do(w.risk), default=None)
 
     def _aim(self) -> None:
         for name, tunnel in self._to_router.items():
             for policy in Policy:
-                tunnel.choose(policy, *self._ways_to(name, policy))
+                tunnel.choose(policy, self._ways_to(name, policy))
         for formation in self.trains.tunnels:
             self._aim_at_train(formation)
 

@@ -14,12 +14,14 @@ from trainrouterd.config import models
 from trainrouterd.config.addressing import tag_of, train_id
 from trainrouterd.config.checks import BLOCK_PREFIXES
 from trainrouterd.fastpath.core import NARROW_MTU, Drop, Policy, Routes, Session, Tunnel
-from trainrouterd.fastpath.tables import Way, span_of
+from trainrouterd.fastpath.tables import span_of
 from trainrouterd.ritp.choice.holding import HoldingTable
 from trainrouterd.ritp.choice.home import Ground, choose_home
 from trainrouterd.ritp.choice.outlook import History, Locate, Place, Sections, warning
 from trainrouterd.ritp.choice.recorder import Recorder
-from trainrouterd.ritp.choice.selection import USES, Choice, Selector, log_switches
+from trainrouterd.ritp.choice.risk import STALLED, Choice
+from trainrouterd.ritp.choice.selection import Selector, log_switches
+from trainrouterd.ritp.choice.views import exits_of, firm_of
 from trainrouterd.ritp.link.adjacency import Adjacency
 from trainrouterd.ritp.link.advert_format import Advert, Card, Number, Reach, View
 from trainrouterd.ritp.link.candidate import Candidate, Key
@@ -27,6 +29,7 @@ from trainrouterd.ritp.link.node import Node
 from trainrouterd.ritp.link.peer import Peer
 from trainrouterd.ritp.routing.announcer import Announcer
 from trainrouterd.ritp.routing.blocks import translations
+from trainrouterd.ritp.routing.neighbour import ways_of
 from trainrouterd.ritp.routing.parts import part_name
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.edges import monotonic
@@ -37,7 +40,7 @@ log = logging.getLogger(__name__)
 
 BY_ADDRESS = 0
 EVERY_ID = (0, 0xFFFFFFFF)
-WATCH_S = 0.1  # how often to look again while moving, or while spare copies are being sent
+WATCH_S = 0.1  # how often to look again while moving, or while a link is at risk
 PROOF_S = 0.01
 GRACE_S = 1.0  # with no link for this long, we tell the other cars so
 HISTORY_PAGE = 200  # small, so that reading old runs never holds packets up for long
@@ -72,7 +75,7 @@ class Train:
         self.peers: dict[str, Peer] = {}
 
         self._tunnel = tunnel = Tunnel(BY_ADDRESS, node.epoch)
-        tunnel.rescues = not plain
+        tunnel.heeds_silence = not plain
         routes = [(span_of(network), tunnel) for network in config.ritp.routes]
         node.ritp.set_routes(Routes(routes), Routes([(EVERY_ID, tunnel)]))
 
@@ -222,7 +225,7 @@ class Train:
         return link._replace(
             reaches_ground=link.reaches_ground and (not grounds or self.home in grounds),
             bonds=self.home in grounds and self.home not in older and link.bonds,
-            rescues=link.rescues and not inward,
+            is_watched=link.is_watched and not inward,
         )
 
     def _warning(self, adjacency: Adjacency, place: Place | None) -> str | None:
@@ -239,7 +242,7 @@ class Train:
         if self.is_part:
             return []
         selector = self._down if inward else self._up
-        chosen = selector.choice[Policy.LEAST_COST].firm
+        chosen = firm_of(Policy.LEAST_COST, selector.choice[Policy.LEAST_COST])
         working = [link for link in self._links.get(selector, ()) if link.confirmed]
         working = [link for link in working if link.reaches_ground] or working
         return sorted(working, key=lambda link: (link.key not in chosen, link.cost, -link.rate_bps))
@@ -264,13 +267,13 @@ class Train:
             log_switches(way, selector.review(links, now))
         self._install(adjacencies)
         self._fit(adjacencies)
-        self._announcer.announce(
-            self._down.choice, adjacencies.values(), self._tunnel.is_narrow, now
-        )
+        classes = self._node.config.classes.values()
+        exits = exits_of(self._down.choice, any(c.media or c.spill_below for c in classes))
+        self._announcer.announce(*exits, adjacencies.values(), self._tunnel.is_narrow, now)
 
-        picks = [*self._up.choice.values(), *self._down.choice.values()]
+        offers = [*self._up.choice[Policy.BEST_RATE], *self._down.choice[Policy.BEST_RATE]]
         is_moving = any(place and place.speed_mps for place in places.values())
-        if is_moving or any(pick.spare for pick in picks):
+        if is_moving or any(0 < offer.risk <= STALLED for offer in offers):
             self._alarm.set(now + WATCH_S)
         self._tell_formation([each.session for each in adjacencies.values() if each.confirmed], now)
 
@@ -303,12 +306,8 @@ class Train:
         if wanted == self._installed:
             return
         self._installed = wanted
-        for policy, pick in self._up.choice.items():
-            self._tunnel.choose(
-                policy, *([Way(adjacencies[key].link) for key in keys] for keys in pick)
-            )
-        for key, adjacency in adjacencies.items():
-            adjacency.uses = {USES[p] for p, pick in self._up.choice.items() if key in pick.firm}
+        for policy, ways in ways_of(self._up.choice, adjacencies).items():
+            self._tunnel.choose(policy, ways)
 
 
 def _reach_of(peer: Peer) -> Reach | None:

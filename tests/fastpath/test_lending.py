@@ -94,4 +94,6 @@ def test_parts_are_joined_but_never_those_of_two_datagrams(lender):
     lender.from_cable(part(b"aa", 0, 1), part(b"BB", 2, 2), part(b"cc", 0, 3), part(b"CC", 2, 3))
     lender.from_cable(part(b"too long", 2, 4))
     assert drain(lender.ground, 5) == [b"ccCC"]
-    assert lender.drops() == {"incomplete": 2, "malformed": 1}
+    assert lender.drops() == {"incomplete": 1, "malformed": 1}
+    lender.from_cable(part(b"AA", 2, 1))  # a better priority has come between its parts
+    assert drain(lender.ground, 5) == [b"aaAA"]

@@ -72,7 +72,7 @@ cdef class Loan(Channel):
         if not 0 < size <= MAX_DATAGRAM:
             return MALFORMED
         self.bytes_received += size_on_air(&frame.datagram)
-        self.framer.send(&frame)
+        self.framer.send(&frame, LENT_PRIORITY)
         return PASS
 
 
@@ -96,14 +96,17 @@ cdef class BorrowedPort(Channel):
         return frame.kind == LENT_INWARD and frame.channel in (self.number, self.earlier_number)
 
     cdef bint transmit(
-        self, const Endpoint* to, const void* data, size_t length, uint16_t segment_size, int dscp
+        self, const Endpoint* to, const void* data, size_t length, uint16_t segment_size, int marks
     ) noexcept nogil:
         cdef Received datagram = Received(<uint8_t*>data, length, 0, to[0], 0, self.path_fragments)
-        cdef Frame frame = Frame(self.router, LENT_OUTWARD, dscp, self.number, datagram)
+        cdef Frame frame = Frame(
+            self.router, LENT_OUTWARD, marks & MARK_DSCP, self.number, datagram
+        )
+        cdef int priority = (marks >> MARK_PRIORITY_SHIFT) - 1
         if self.framer is None:
             self.drops.note(NO_MEDIUM)
         else:
-            self.framer.send(&frame)
+            self.framer.send(&frame, LENT_PRIORITY if priority < 0 else priority)
         return True
 
     cdef void flush(self) noexcept nogil:

@@ -17,8 +17,8 @@ cdef enum:
     LENT_PART = LENT_PACKET - IP_HEADER - LENT_HEADER
     JOINING_SLOTS = 16
 
-    # Between cars, a lent link's probes, feedback and short packets go ahead of ordinary traffic.
-    # Its bulk must not, since a radio may be faster than the cable.
+    # Between cars, a frame has its packet's priority, or LENT_PRIORITY where the seal hides that.
+    # Probes, feedback and short packets go ahead of ordinary traffic.
     LENT_SHORT = 400
     LENT_SHORT_PRIORITY = 1
     LENT_PRIORITY = 4
@@ -57,14 +57,15 @@ cdef class Framer:
         for index in range(JOINING_SLOTS):
             free(self.joinings[index].data)
 
-    cdef void send(self, const Frame* frame) noexcept nogil:
+    cdef void send(self, const Frame* frame, uint8_t priority) noexcept nogil:
         """The parts are equally long, so that they leave in one run."""
         cdef uint32_t total = frame.datagram.length, offset = 0, size
         cdef uint32_t count = (total + LENT_PART - 1) // LENT_PART
         cdef uint8_t* at = self.packet + IP_HEADER
         cdef uint8_t* offset_field
-        cdef uint8_t priority = LENT_SHORT_PRIORITY if total <= LENT_SHORT else LENT_PRIORITY
         cdef Packet packet
+        if total <= LENT_SHORT:
+            priority = min(priority, <uint8_t>LENT_SHORT_PRIORITY)
         self.serial += 1
         at = put8(at, LENT_VERSION)
         at = put8(at, frame.kind)
@@ -120,7 +121,9 @@ cdef class Framer:
     cdef Drop join(
         self, Frame* frame, uint8_t serial, uint32_t offset, const uint8_t* part, uint32_t size
     ) noexcept nogil:
-        cdef Joining* joining = self.joining_for(frame)
+        cdef Joining* joining = self.joining_for(frame, serial, offset)
+        if joining == NULL:
+            return INCOMPLETE
         if joining.data == NULL:
             joining.data = <uint8_t*>malloc(MAX_DATAGRAM)
             if joining.data == NULL:
@@ -129,7 +132,7 @@ cdef class Framer:
             self.pipeline.drops.note(INCOMPLETE if joining.filled < joining.total else PASS)
             joining.serial, joining.filled, joining.total = serial, 0, frame.datagram.length
             permit(joining.data, MAX_DATAGRAM)
-        if serial != joining.serial or offset != joining.filled:
+        if offset != joining.filled:
             return INCOMPLETE
         if frame.datagram.length != joining.total:
             return MALFORMED
@@ -140,16 +143,26 @@ cdef class Framer:
             forbid(joining.data + joining.total, MAX_DATAGRAM - joining.total)
         return PASS
 
-    cdef inline Joining* joining_for(self, const Frame* frame) noexcept nogil:
-        """A car's status may overtake its datagrams, so each kind has a place of its own."""
+    cdef inline Joining* joining_for(
+        self, const Frame* frame, uint8_t serial, uint32_t offset
+    ) noexcept nogil:
+        """A frame of a better priority may come between the parts of another."""
         cdef Joining* joining
+        cdef Joining* found = NULL
         cdef int index
         for index in range(JOINING_SLOTS):
             joining = &self.joinings[index]
-            if joining.router == frame.router and joining.kind == frame.kind:
-                return joining
+            if joining.filled == joining.total:
+                found = found if found != NULL else joining
+            elif joining.router == frame.router and joining.kind == frame.kind:
+                if joining.serial == serial:
+                    return joining
+        if found != NULL and not offset:
+            found.router, found.kind = frame.router, frame.kind
+            return found
+        if offset:
+            return NULL
         self.next_slot = (self.next_slot + 1) % JOINING_SLOTS
         joining = &self.joinings[self.next_slot]
         joining.router, joining.kind = frame.router, frame.kind
-        joining.filled = joining.total = 0
         return joining

@@ -49,7 +49,7 @@ cdef class Lending:
         memset(&frame, 0, sizeof(frame))
         frame.router, frame.kind, frame.dscp = router, kind, dscp
         frame.datagram.data, frame.datagram.length = <uint8_t*>data, len(data)
-        self.framer.send(&frame)
+        self.framer.send(&frame, LENT_PRIORITY)
         self.pipeline.flush_cars()
 
     def poll(self, Loan loan not None):

@@ -6,6 +6,8 @@
   samples scatter like that, the rate is their geometric mean over about ten seconds.
 - A policer lets a burst pass at full speed. So when traffic gets less than steady bursts promised,
   we take as much off later bursts, for a while.
+- A modem that delivers in batches may hand over a whole burst at once. So a burst that seems to
+  have taken no time counts for no more than the last long one.
 - A burst on a full medium is mostly lost, and counts as a rate of 0. That is right if others fill
   the medium. If we do, our own traffic shows the truth.
 """
@@ -17,6 +19,7 @@ from statistics import median_high
 SAMPLES = 3
 TRAFFIC_WINDOW_S = 0.5
 LEAST_BPS = 10_000
+AT_ONCE_BPS = 50e6
 
 # A scatter is the mean step between samples, in natural logarithms.
 STEADY_SCATTER = 0.25
@@ -58,6 +61,7 @@ class Estimate:
         self._samples: deque[float] = deque(maxlen=SAMPLES)
         self._mean = Mean()
         self._traffic_bps = 0
+        self._long_bps = math.inf
         self._counted: tuple[int, float] | None = None
         self._capacity_bps = self._promised_bps = 0.0
         self._bias = self._bias_now = 1.0
@@ -80,8 +84,23 @@ class Estimate:
     def is_settled(self) -> bool:
         return len(self._samples) == SAMPLES
 
-    def add(self, sample_bps: int) -> None:
+    @property
+    def traffic_bps(self) -> int:
+        return self._traffic_bps
+
+    @property
+    def is_full(self) -> bool:
+        return bool(self._capacity_bps)
+
+    def add(self, sample_bps: float, is_long: bool = False) -> None:
         """Take a burst's rate."""
+        if is_long:
+            self._long_bps = sample_bps
+            if sample_bps < AT_ONCE_BPS < max(self._samples, default=0):
+                self._samples.extend([sample_bps] * len(self._samples))
+                self._mean = Mean()
+        elif sample_bps > AT_ONCE_BPS:
+            sample_bps = min(sample_bps, self._long_bps)
         self._samples.append(max(sample_bps, self._traffic_bps))
         self._mean.add(max(sample_bps * self._bias_now, self._traffic_bps), BURST_WEIGHT)
 

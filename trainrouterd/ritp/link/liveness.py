@@ -17,6 +17,8 @@ from trainrouterd.ritp.link.outages import Outages
 from trainrouterd.ritp.link.wire import Message, Probe, Report, bits_on_air
 
 BUSY_INTERVAL_S = 0.05
+MAX_BUSY_INTERVAL_S = 1.0
+MAX_SHARE = 0.03  # of the narrower way's rate; on a slow link, every interval grows alike
 RETRY_INTERVAL_S = 0.02
 MIN_IDLE_INTERVAL_S = 0.25
 MAX_DOWN_INTERVAL_S = 1.0
@@ -65,6 +67,7 @@ class Liveness:
         self._linger_s = (
             0.0 if metered or exchange_bits / budget_bps > BUSY_INTERVAL_S else LINGER_S
         )
+        self._slowness = 1.0
         self.confirmed = False
         self.changed_at = now
         self._outages, self._is_down = Outages(), True
@@ -94,7 +97,7 @@ class Liveness:
 
     @property
     def has_gap_to_report(self) -> bool:
-        return self._report_at <= self._reported_at + GAP_REPORT_INTERVAL_S
+        return self._report_at <= self._reported_at + GAP_REPORT_INTERVAL_S * self._slowness
 
     def is_steady(self, now: float) -> bool:
         return self.confirmed and now >= self._outages.steady_at
@@ -124,6 +127,16 @@ class Liveness:
         if now < min(self._lost_at + DOUBT_S, self._losing_since + MAX_DOUBT_S):
             return LOSING
         return None
+
+    def fit(self, rate_bps: float) -> None:
+        """Take the rate of the narrower way."""
+        interval_s = (bits_on_air(Probe) + bits_on_air(Report)) / (MAX_SHARE * rate_bps)
+        self._slowness = max(1, min(interval_s, MAX_BUSY_INTERVAL_S) / BUSY_INTERVAL_S)
+
+    @property
+    def lost_at(self) -> float:
+        """When a datagram was last found to be lost, either way."""
+        return self._lost_at
 
     def check(self, now: float) -> None:
         """Probe at once, as if there were traffic."""
@@ -178,7 +191,9 @@ class Liveness:
                 self._confirm(now)
         if self.confirmed and self.inward.update(counters.highest_received, counters.received, now):
             self._note_loss(now)  # the sender must hear of it too, while it can still help
-            self._report_at = min(self._report_at, self._reported_at + GAP_REPORT_INTERVAL_S)
+            self._report_at = min(
+                self._report_at, self._reported_at + GAP_REPORT_INTERVAL_S * self._slowness
+            )
         sending = counters.packets_sent > self._packets_sent
         if sending or counters.packets_received > self._packets_received:
             self._used_at = now
@@ -189,7 +204,7 @@ class Liveness:
         self._packets_sent = counters.packets_sent
         self._packets_received = counters.packets_received
         if counters.packets_received > self._packets_reported:
-            self._report_at = min(self._report_at, now + REPORT_DELAY_S)
+            self._report_at = min(self._report_at, now + REPORT_DELAY_S * self._slowness)
 
     def _note_loss(self, now: float) -> None:
         if now > self._lost_at + IN_USE_S:
@@ -221,15 +236,16 @@ class Liveness:
             backoff_s = BUSY_INTERVAL_S * 2 ** min(self._unanswered // 2, 8)
             return self._probed_at + min(backoff_s, self._idle_interval_s, MAX_DOWN_INTERVAL_S)
         busy = self._traffic_at + self._linger_s > self._probed_at or self._outages.awaits_verdict
-        regular = self._probed_at + (BUSY_INTERVAL_S if busy else self._idle_interval_s)
+        interval_s = max(BUSY_INTERVAL_S * self._slowness, 0 if busy else self._idle_interval_s)
+        regular = self._probed_at + interval_s
         if self._calling and self._arrived_at > self._probed_at:  # only a caller can mend that
             regular = min(regular, self._arrived_at + STOPPED_S)
         if self._calling and self._idle_interval_s > MAX_DOWN_INTERVAL_S:
             # Falling between the peer's probes, ours find a dead link sooner at the same cost.
             quiet_since = max(self._heard_at, self._probed_at)
             regular = min(regular, quiet_since + QUIET_SHARE * self._idle_interval_s)
-        retry = max(self._waiting_since + self._expected_s(), self._probed_at + RETRY_INTERVAL_S)
-        return min(regular, retry)
+        retry_at = self._probed_at + RETRY_INTERVAL_S * self._slowness
+        return min(regular, max(self._waiting_since + self._expected_s(), retry_at))
 
     def _probe(self, now: float) -> Probe:
         self._serial = self._serial % 0xFFFF + 1

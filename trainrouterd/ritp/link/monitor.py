@@ -8,6 +8,7 @@ from trainrouterd.ritp.link.courier import Courier
 from trainrouterd.ritp.link.liveness import FIRST_ROUND_TRIP_S, Counters, Liveness
 from trainrouterd.ritp.link.path_mtu import PathMtu
 from trainrouterd.ritp.link.rate import RateMeter
+from trainrouterd.ritp.link.throttle import Throttle
 from trainrouterd.ritp.link.wire import (
     Burst,
     Capacity,
@@ -49,6 +50,8 @@ class Monitor:
         self.liveness = Liveness(counters, own_bps * LIVENESS_SHARE, metered, calling, now)
         self.rates = RateMeter(burst_bps(budget_bps, metered))
         self.courier, self.path_mtu = Courier(), PathMtu(mtu)
+        self._ways = self.rates.outward, self.rates.inward
+        self._throttles = Throttle(), Throttle()
 
     @property
     def deadline(self) -> float:
@@ -78,15 +81,35 @@ class Monitor:
         return self.rates.receive(message, stamp_ns, now) if isinstance(message, Burst) else []
 
     def tick(self, now: float) -> list[Message]:
+        is_in_use = self.liveness.is_in_use(now)
+        if rates_bps := [each.rate_bps for each in self._ways if each.rate_bps]:
+            self.liveness.fit(min(rates_bps))
+            if is_in_use:
+                self.path_mtu.follow_traffic(self.liveness.lost_at, min(rates_bps), now)
         messages = self.liveness.tick(now)
         if self.liveness.confirmed:
             round_trip_s = self.liveness.round_trip_s or FIRST_ROUND_TRIP_S
-            messages += self.courier.tick(round_trip_s, now) + self.path_mtu.tick(round_trip_s, now)
+            messages += self.courier.tick(round_trip_s, now)
+            messages += self.path_mtu.tick(round_trip_s, self.rates.is_swamped, now)
             if any(isinstance(message, TooNarrow) for message in messages):
                 self._forget_loss()
         else:
             self.path_mtu.check()
-        return messages + self.rates.tick(self.liveness.confirmed, now)
+        return messages + self.rates.tick(self.liveness.confirmed, now, is_in_use)
+
+    def wants_new_port(self, now: float) -> bool:
+        """Ask this about twice a second, and take a new source port for each True."""
+        liveness = self.liveness
+        meters = liveness.outward, liveness.inward
+        wishes = [
+            throttle.wants_new_port(
+                way.traffic_bps, liveness.confirmed and (way.is_full or meter.is_lossy), now
+            )
+            for way, meter, throttle in zip(self._ways, meters, self._throttles, strict=True)
+        ]
+        for throttle in self._throttles if any(wishes) else ():
+            throttle.note_new_port(now)
+        return any(wishes)
 
     def _forget_loss(self) -> None:
         self.liveness.outward.forget()

@@ -4,12 +4,15 @@ While traffic fills the link, the rate is what that achieves. Otherwise it comes
 
 The sender sends a burst and an end mark. If n parts arrive between t1 and t2, then n - 1 of them
 crossed the medium in that time, and that gives the rate. The published formula counts all n.
+
+A burst is shorter where it would hold up traffic. One that arrives all at once is checked by a long
+one.
 """
 
 import math
 
 from trainrouterd.fastpath.tables import Steering
-from trainrouterd.ritp.link.estimate import TRAFFIC_WINDOW_S, Estimate
+from trainrouterd.ritp.link.estimate import AT_ONCE_BPS, TRAFFIC_WINDOW_S, Estimate
 from trainrouterd.ritp.link.wire import (
     Burst,
     BurstEnd,
@@ -20,7 +23,9 @@ from trainrouterd.ritp.link.wire import (
     bits_on_air,
 )
 
-PARTS = 12
+PARTS, LEAST_PARTS, LONG_PARTS = 12, 3, 64
+MAX_HOLD_UP_S = 0.02
+LONG_INTERVAL_S = 30.0
 BURST_BITS = PARTS * bits_on_air(BurstPart) + bits_on_air(BurstEnd) + bits_on_air(BurstResult)
 MIN_INTERVAL_S = 2.0
 MAX_SHARE = 0.02  # of the medium's own rate
@@ -42,11 +47,19 @@ class RateMeter:
         self.outward, self.inward = Estimate(), Estimate()
         self._bursts_sent = self.results = 0
         self._burst_at = self._paid_until = -math.inf
+        self._long_at, self._wants_long = -math.inf, False
+        self._is_in_use = False
+        self._parts_sent, self._loses_out, self._loses_in = PARTS, False, False
         self._steered: tuple[Steering, float] | None = None
 
         self._arriving: int | None = None
         self._arrived = self._first_ns = self._last_ns = 0
         self._close_at = math.inf
+
+    @property
+    def is_swamped(self) -> bool:
+        """Whether the last burst either way was mostly lost, though its parts fit any medium."""
+        return self._loses_out or self._loses_in
 
     def deadline(self, confirmed: bool) -> float:
         return min(self._close_at, self._burst_at if confirmed else math.inf)
@@ -67,17 +80,20 @@ class RateMeter:
         self._burst_at = max(self._burst_at, now + 2 * TRAFFIC_WINDOW_S + RECHECK_S)
         return [Capacity(round(rate_bps))]
 
-    def tick(self, confirmed: bool, now: float) -> list[Message]:
+    def tick(self, confirmed: bool, now: float, is_in_use: bool = False) -> list[Message]:
+        self._is_in_use = is_in_use
         self.outward.age(now)
         self.inward.age(now)
         messages = self._close() if now >= self._close_at else []
         if confirmed and now >= self._burst_at:
             self._bursts_sent += 1
-            self._burst_at = self._paid_until = max(self._paid_until, now) + self._interval_s()
+            parts = self._parts_sent = self._parts(now)
+            interval_s = max(self._interval_s(), self._cost_s() * parts / PARTS)
+            self._burst_at = self._paid_until = max(self._paid_until, now) + interval_s
             if not self.outward.is_settled:  # if this one is lost, do not wait out the budget
                 self._burst_at = min(self._burst_at, now + 2 ** min(self._bursts_sent, 16))
             burst = self._bursts_sent & 0xFFFF
-            messages += [*[BurstPart(burst)] * PARTS, BurstEnd(burst)]
+            messages += [*[BurstPart(burst)] * parts, BurstEnd(burst)]
         return messages
 
     def receive(self, message: Burst, stamp_ns: int, now: float) -> list[Message]:
@@ -88,17 +104,31 @@ class RateMeter:
                 self._arriving, self._arrived, self._close_at = message.burst, 0, now
             return self._close()
         elif message.burst == self._bursts_sent & 0xFFFF:
-            self._note_result(message.rate_bps, now)
+            self._note_result(message, now)
         return []
 
-    def _interval_s(self) -> float:
-        allowed_bps = min(
-            self._budget_bps, MAX_SHARE * max(self.outward.rate_bps or 0, SLOWEST_BPS)
-        )
-        return max(MIN_INTERVAL_S, BURST_BITS / allowed_bps)
+    def _parts(self, now: float) -> int:
+        if self._wants_long:
+            self._long_at, self._wants_long = now, False
+            return LONG_PARTS
+        if not (self._is_in_use and self.outward.rate_bps):
+            return PARTS
+        fitting = MAX_HOLD_UP_S * self.outward.rate_bps / bits_on_air(BurstPart)
+        return max(LEAST_PARTS, min(int(fitting), PARTS))
 
-    def _note_result(self, sample_bps: int, now: float) -> None:
-        self.outward.add(sample_bps)
+    def _cost_s(self) -> float:
+        """How long an ordinary burst takes to pay for."""
+        slowest_bps = SLOWEST_BPS / (LEAST_PARTS if self._is_in_use else 1)
+        rate_bps = max(self.outward.rate_bps or 0, slowest_bps)
+        return BURST_BITS / min(self._budget_bps, MAX_SHARE * rate_bps)
+
+    def _interval_s(self) -> float:
+        return max(MIN_INTERVAL_S, self._cost_s())
+
+    def _note_result(self, result: BurstResult, now: float) -> None:
+        sample_bps, self._loses_out = result.rate_bps, 2 * result.arrived <= self._parts_sent
+        self.outward.add(sample_bps, result.arrived > PARTS)
+        self._wants_long = sample_bps > AT_ONCE_BPS and now > self._long_at + LONG_INTERVAL_S
         self.results += 1
         if not self.outward.is_settled:  # a new link's first samples are outside the budget
             wait_s = min(max(RECHECK_S, SETTLING_SHARE * self._interval_s()), MAX_SETTLING_S)
@@ -128,5 +158,6 @@ class RateMeter:
             return []
         bits = max(0, self._arrived - 1) * bits_on_air(BurstPart)
         rate_bps = bits * 10**9 // max(spread_ns, MIN_SPREAD_NS)
-        self.inward.add(rate_bps)
+        self._loses_in = self._arrived < LEAST_PARTS
+        self.inward.add(rate_bps, self._arrived > PARTS)
         return [BurstResult(self._arriving, self._arrived, rate_bps)]

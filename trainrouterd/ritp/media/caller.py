@@ -264,6 +264,11 @@ class CallingMedium(Medium):
             stuck[0].callee.rotation.stay_at(stuck[0].remote)
             self._attempts.clear()  # a handshake is tied to its port
             self.access.change_port()
+        elif not self._attempts and any(link.monitor.wants_new_port(now) for link in self.links):
+            log.debug("medium %s changes port: the carrier may be slowing the old one", self.name)
+            self.access.change_port()
+            for link in self.links:
+                link.link.in_flight.forget_policer()
 
     def _note_scouts_answer(self, serial: bytes) -> None:
         attempt = self._attempts.get(serial)

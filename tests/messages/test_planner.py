@@ -1,5 +1,6 @@
 import pytest
 
+from trainrouterd.config.addressing import tag_of
 from trainrouterd.messages.planner import JOBS_A_STEP, Job, Terms, planning
 from trainrouterd.messages.wire import Outlook, Stretch, TrainLink
 
@@ -88,3 +89,12 @@ def test_a_medium_past_its_quota_takes_only_what_it_allows(worst, terms, goes):
     assert one(Outlook(links=[spent]), **terms) == ((spent,) if goes else "wlan is past its quota")
     both = one(Outlook(links=[spent, LTE], least_cost=1), **terms)
     assert both == ((LTE, spent) if "urgent" in terms else (LTE,))
+
+
+def test_a_message_takes_only_the_media_of_its_class():
+    wlan, lte = ({"media": [tag_of(name)]} for name in ("wlan", "lte"))
+    assert one(IN_THE_DEPOT, urgent=True, **wlan) == (WLAN,)
+    assert "that its class may use" in one(ONLY_LTE, urgent=True, **wlan)
+    assert one(IN_THE_DEPOT, **lte) == (LTE,)
+    borrowed = WLAN.model_copy(update={"medium": "a.3.wlan"})
+    assert one(Outlook(links=[borrowed, LTE]), **wlan) == (borrowed,)

@@ -4,14 +4,16 @@
 - Any other goes whenever a medium of the least cost is in reach.
 - It takes a dearer one only when waiting longer would miss its deadline, counting what is queued
   before it, and what the cheap sections ahead should carry.
+- It takes only the `media` of its class.
 - A medium past its quota takes only the priorities that it allows, and only as a last resort.
 """
 
 import math
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Collection, Generator, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from trainrouterd.config.addressing import tags_of_medium
 from trainrouterd.messages.wire import Outlook, Stretch, TrainLink
 
 MEGABYTE = 1e6
@@ -19,12 +21,16 @@ TRUSTED_SHARE = 0.6  # of a measured rate: headers, other traffic and handovers 
 SPARE_S = 10.0
 RECEIPT_PRIORITY, URGENT_RECEIPT_PRIORITY = 2, 1
 JOBS_A_STEP = 100
+WIRE = TrainLink(router="any", medium="any", cost=0, rate_bps=0)
+"""Stands for the way to a router that is no train's."""
 
 
 @dataclass(eq=False, kw_only=True)
 class Terms:
     urgent: bool = False
     priority: int = 7
+    media: Collection[int] = ()
+    """The tags of those that it may use, if its class names any."""
     asked_for: bool = False
     """Someone is waiting for it, so the cheapest medium in reach will do."""
     due: float = math.inf
@@ -33,9 +39,17 @@ class Terms:
     hurried: bool = False
     """It has once had no time to spare, and is not to stop and start."""
 
+    def named(self, links: Sequence[TrainLink]) -> list[TrainLink]:
+        return [
+            link
+            for link in links
+            if not self.media or link == WIRE or {*tags_of_medium(link.medium)} & {*self.media}
+        ]
+
     def allowed(self, links: Sequence[TrainLink]) -> list[TrainLink]:
         """Its receipts must pass too, or it would be sent for ever."""
         needed = max(self.priority, URGENT_RECEIPT_PRIORITY if self.urgent else RECEIPT_PRIORITY)
+        links = self.named(links)
         open_links = [link for link in links if link.worst_priority is None]
         if open_links and not self.urgent:
             return open_links
@@ -98,8 +112,10 @@ def planning(
 def _plan_one(job: Job, links: list[TrainLink], outlook: Outlook, *, pressed: bool) -> Plan:
     terms, size = job
     if not links:
-        if not (allowed := terms.allowed(outlook.links)):
-            return f"{outlook.links[0].medium} is past its quota"
+        if not (named := terms.named(outlook.links)):
+            return "it waits for a medium that its class may use"
+        if not (allowed := terms.allowed(named)):
+            return f"{named[0].medium} is past its quota"
         least = allowed[0]
         needed = terms.cost + price(size, [least])
         return f"on {least.medium} it would cost {needed:.4g}, and may cost {terms.max_cost:.4g}"
@@ -110,7 +126,8 @@ def _plan_one(job: Job, links: list[TrainLink], outlook: Outlook, *, pressed: bo
     if pressed:
         terms.hurried = True
         return (max(links, key=lambda link: link.rate_bps * (2 if link is links[0] else 1)),)
-    if links[0].cost <= outlook.least_cost or terms.hurried or terms.asked_for:
+    has_all = 0 < len(terms.media) <= len({link.medium for link in links})
+    if links[0].cost <= outlook.least_cost or has_all or terms.hurried or terms.asked_for:
         return (links[0],)
     ample = "it has no deadline" if terms.due == math.inf else "there is time to spare"
     return f"it waits for a medium cheaper than {links[0].medium}, since {ample}"

@@ -63,6 +63,7 @@ class Queue:
     def add(self, transfer: QueuedTransfer) -> None:
         self.transfers[transfer.id] = transfer
         transfer.terms.priority = transfer.carriage.treatment.priority
+        transfer.terms.media = transfer.carriage.treatment.media
         insort(self._in_turn, transfer, key=lambda each: each.turn)
         self.replan(at_once=transfer.terms.urgent and len(self.transfers) < 100)
 

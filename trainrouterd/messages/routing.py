@@ -14,7 +14,7 @@ from trainrouterd.config.models import Config
 from trainrouterd.fastpath.core import Policy
 from trainrouterd.fastpath.tables import Carriage, Treatment, Way
 from trainrouterd.messages import recipients
-from trainrouterd.messages.planner import RECEIPT_PRIORITY
+from trainrouterd.messages.planner import RECEIPT_PRIORITY, WIRE
 from trainrouterd.messages.wire import LeadsOutlook, Outlook, Stretch, TrainLink
 from trainrouterd.ritp.link.candidate import Candidate, Key
 from trainrouterd.ritp.notes import Kind, Note, Notes, Ways
@@ -32,7 +32,7 @@ UNMEASURED_BPS = 1e6
 FOREVER_S = 1e9
 RETRY_S, BUSY_REFRESH_S, IDLE_REFRESH_S = 0.3, 3.0, 60.0
 LIST_S = 1.0
-WIRED = Outlook(links=[TrainLink(router="any", medium="any", cost=0, rate_bps=0)])
+WIRED = Outlook(links=[WIRE])
 
 
 class Routing(ABC):

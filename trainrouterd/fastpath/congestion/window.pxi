@@ -60,16 +60,21 @@ cdef inline double loop_time(const Congestion* congestion) noexcept nogil:
     return congestion.delay.round_trip + congestion.delay.queued + congestion.lag
 
 
+cdef inline double least_window(const Congestion* congestion) noexcept nogil:
+    """A full datagram, unless so many bytes of short ones would be a queue. One may always go."""
+    return min(MIN_WINDOW, congestion.forecast.probed_rate * congestion.delay.round_trip + 1)
+
+
 cdef inline double usable_window(const Congestion* congestion) noexcept nogil:
     cdef double share = congestion.delay.round_trip / loop_time(congestion)
     if congestion.draining_until:
-        return max(MIN_WINDOW, 0.75 * share * congestion.window)
+        return max(least_window(congestion), 0.75 * share * congestion.window)
     return congestion.window
 
 
 cdef inline double least_small_window(const Congestion* congestion) noexcept nogil:
-    """Three full datagrams, unless those would be a long queue."""
-    cdef double time = congestion.delay.round_trip + congestion.lag + MAX_TARGET
+    """Three full datagrams, unless those would be a queue."""
+    cdef double time = congestion.delay.round_trip + congestion.lag
     return min(3 * FULL_DATAGRAM, congestion.forecast.probed_rate * time)
 
 
@@ -203,13 +208,14 @@ cdef void steer(Congestion* congestion, const Sample* sample, double now) noexce
     elif sample.load < LIGHT_LOAD * congestion.window:
         gain = 0
     congestion.window += sample.size * max(-MAX_SHRINK, min(gain, MAX_GROWTH))
-    congestion.window = max(MIN_WINDOW, min(congestion.window, MAX_WINDOW))
+    congestion.window = max(least_window(congestion), min(congestion.window, MAX_WINDOW))
 
 
 cdef inline void note_loss(Congestion* congestion, uint32_t size, uint32_t load) noexcept nogil:
     """With a queue, it is a buffer that overflows, and then the delay can rise no further."""
     if congestion.delay.queued > delay_target(&congestion.delay) / 2:
-        congestion.window = max(MIN_WINDOW, min(congestion.window, load / LIGHT_LOAD) - size)
+        congestion.window = min(congestion.window, load / LIGHT_LOAD) - size
+        congestion.window = max(least_window(congestion), congestion.window)
         congestion.calm_rounds = 0
 
 

@@ -99,7 +99,8 @@ def _schema(kind: Any, notes: list[Any], *, is_entry: bool = False) -> Schema:
         for name, field in fields.items()
     }
     # Only a list's entries must be whole in one file. A table may be finished by an included one.
-    required = {"required": [n for n in fields if fields[n].is_required()]} if is_entry else {}
+    needed = [field.alias or name for name, field in fields.items() if field.is_required()]
+    required = {"required": needed} if is_entry else {}
     return {"type": "object", "properties": properties, "additionalProperties": False} | required
 
 

@@ -18,16 +18,22 @@ class Plan(NamedTuple):
 
     first_byte: int = 10
     offset: int = 64
+    reach: int = MAX_RELATIVE
+    """The highest r. Routers need not agree on it."""
 
     def router(self, car: int) -> IPv4Address:
         return IPv4Address(bytes([self.first_byte, self.offset, car, ROUTER_HOST]))
+
+    @property
+    def fits(self) -> bool:
+        return self.reach <= self.offset <= 255 - self.reach
 
     def formation(self, relative: int) -> IPv4Network:
         return IPv4Network(f"{self.first_byte}.{self.offset + relative}.0.0/16")
 
     def networks(self) -> list[IPv4Network]:
         """Every address of the plan, in the fewest prefixes."""
-        first, last = self.formation(-MAX_RELATIVE), self.formation(MAX_RELATIVE)
+        first, last = self.formation(-self.reach), self.formation(self.reach)
         return list(summarize_address_range(first.network_address, last.broadcast_address))
 
     def overlaps(self, network: IPv4Network) -> bool:

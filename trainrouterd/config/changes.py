@@ -13,6 +13,8 @@ sections sensors blocks.* dns.forward http.certificate http.key http.token_file 
 media.*.cost media.*.shape media.*.shape_back media.*.copy_dscp sensornet.alarms
 media.*.lend media.*.quota media.*.quota_reset_day media.*.quota_priority position.lines
 trust.ca trust.certificate trust.key trust.revoked sensornet.stale_after
+allow zones.main zones.*.best_priority zones.*.coupled_priority zones.*.couplings
+zones.*.guest_rate zones.*.hosts zones.*.multicast zones.*.name_servers
 """.split()  # noqa: SIM905
 ABSENT = object()
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
-from trainrouterd.config import sensornet_checks, wayside_checks
+from trainrouterd.config import sensornet_checks, wayside_checks, zone_checks
 from trainrouterd.config.models import MAX_MEDIA, Config
 from trainrouterd.config.wording import suggestion
 from trainrouterd.errors import Key, SettingError
@@ -31,6 +31,12 @@ def check(config: Config) -> Faults:
 
 
 def _router(config: Config) -> Faults:
+    if config.formation and not (plan := config.formation.plan).fits:
+        yield SettingError(
+            ("formation", "offset"),
+            f"give {plan.reach} to {255 - plan.reach}, or lower formation.max_formations",
+        )
+        return
     yield from _car(config) if config.role == "car" else _fixed(config)
     yield from _places(config)
     yield from _local(config)
@@ -43,6 +49,7 @@ def _router(config: Config) -> Faults:
     yield from _classes(config)
     yield from _shares(config)
     yield from wayside_checks.check(config)
+    yield from zone_checks.check(config)
     if config.position and config.position.max_offset > MAX_OFFSET_M:
         yield SettingError(("position", "max_offset"), f"the most is {MAX_OFFSET_M}m")
     if config.sensornet:
@@ -73,7 +80,8 @@ def _car(config: Config) -> Faults:
         if any(route.subnet_of(own) for own in config.formation.plan.networks()):
             yield SettingError(
                 ("ritp", "routes", index),
-                f"{route} is on board; move the plan with formation.first_byte or formation.offset",
+                f"{route} is on board; shrink the plan with formation.max_formations, or move it"
+                " with formation.first_byte or formation.offset",
             )
 
 
@@ -172,6 +180,7 @@ def _interfaces(config: Config) -> Faults:
             uses |= {("formation", side, index): name for index, name in enumerate(names)}
         if len(names) > 2:
             yield SettingError(("formation", side), "a side has one cable or two; list no more")
+    uses |= {("zones", zone, "interface"): name for zone, name in config.zone_interfaces.items()}
     taken: dict[str, Key] = {}
     for key, interface in uses.items():
         if interface and taken.setdefault(interface, key) != key:
@@ -188,6 +197,11 @@ def _taken(key: Key, interface: str, owner: Key) -> SettingError:
 
 
 def _guard(config: Config) -> Faults:
+    for zone, name in config.zone_interfaces.items():
+        if name in (*config.guard.lan, *config.guard.exits, "lo", config.names_device):
+            yield SettingError(
+                ("zones", zone, "interface"), f"the kernel routes by {name}; name another interface"
+            )
     for name in config.guard.exits:
         if name in (*config.guard.lan, config.local.device, config.local.bridge, "lo"):
             yield SettingError(("guard", "exits"), f"{name} is on the LAN's side; name a modem")

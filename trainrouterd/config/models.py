@@ -15,7 +15,6 @@ from trainrouterd.config.fields import (
     Domain,
     Duration,
     File,
-    Group,
     HostName,
     Interface,
     Mtu,
@@ -35,6 +34,7 @@ from trainrouterd.config.fields import (
 from trainrouterd.config.sensornet import ROLES, Sensornet
 from trainrouterd.config.values import Amount, SocketAddress, Target
 from trainrouterd.config.wayside import MAX_FEEDS, MAX_SENSORS, Area, Cab, Feed, Sensor
+from trainrouterd.config.zones import MAX_RULES, Allow, Multicast, Zone
 
 MAX_MEDIA = 8
 MAX_CLASSES = 127
@@ -90,8 +90,12 @@ class Formation(Table):
     """A TCP port on which terminals can [follow the train](formations.md#the-train-directory)"""
     first_byte: Annotated[int, Field(ge=1, le=223)] = Plan().first_byte
     """Of the [address plan](formations.md#addresses), the same in every car"""
-    offset: Annotated[int, Field(ge=MAX_RELATIVE, le=255 - MAX_RELATIVE)] = Plan().offset
-    """Likewise; 63 to 192"""
+    offset: Annotated[int, Field(ge=0, le=255)] = Plan().offset
+    """Likewise; 63 to 192, or nearer to 0 and 255 with a lower `max_formations`"""
+    max_formations: Annotated[int, Field(ge=1, le=MAX_RELATIVE + 1)] = MAX_RELATIVE + 1
+    """The most that are ever coupled in one train, up to 64. With fewer, the plan
+    [takes fewer addresses](formations.md#addresses).
+    """
     car_length: Length = 20.0
     """From coupler to coupler, to tell [where each antenna is](lending.md#antennas)"""
 
@@ -101,18 +105,7 @@ class Formation(Table):
 
     @property
     def plan(self) -> Plan:
-        return Plan(self.first_byte, self.offset)
-
-
-class Multicast(Table):
-    formation: OneOrMore[Group] = []
-    """Groups or ranges that reach every car of this formation"""
-    train: OneOrMore[Group] = []
-    """Those that reach every car of the train"""
-    igmp: Literal["v3", "v2", "off"] = "v3"
-    """How this router [asks its LAN for members](formations.md#igmp). With `"off"` the LAN gets
-    every group that comes along the train.
-    """
+        return Plan(self.first_byte, self.offset, self.max_formations - 1)
 
 
 class Trust(Table):
@@ -232,6 +225,8 @@ class TrafficClass(Table):
     """A rate. With `prefer = "cost"`, dearer links help when the cheap ones give less."""
     share: Annotated[float, PlainValidator(values.share)] | None = None
     """As in `"10%"`: what it gets of its links even when better priorities would take all"""
+    zone: OneOrMore[Name] = []
+    """[Zones](zones.md#priorities), such as `"main"`. Left out, it is any but those of guests."""
     dscp: OneOrMore[Annotated[int, PlainValidator(values.dscp)]] = []
     """0 to 63, or a name such as `"EF"`, `"AF31"` or `"CS6"`"""
     protocol: OneOrMore[Annotated[int, PlainValidator(values.protocol)]] = []
@@ -262,7 +257,9 @@ class TrafficClass(Table):
 
 class Limit(Table):
     port: OneOrMore[Name]
-    """`"local"`, `"low"`, `"high"`, or a medium's name"""
+    """`"local"`, `"low"`, `"high"`, or the name of a medium or a zone"""
+    zone: OneOrMore[Name] = []
+    """It is only for these zones, and wins over a limit for all that has the same `source`"""
     source: Network = IPv4Network("0.0.0.0/0")
     """A network, as this router's LAN knows it. The narrowest that covers an address applies."""
     rate: Annotated[Amount, PlainValidator(values.rate)]
@@ -378,6 +375,12 @@ class Config(Table):
     """Required in a car."""
     multicast: Multicast = Multicast()
     """For a car. Where both keys cover a group, the narrower range decides."""
+    zones: dict[Name, Zone] = {}
+    """Up to 16 networks that are [kept apart](zones.md) from the LAN and from each other. The LAN
+    is the zone `main`, whose table takes only `best_priority`, `couplings` and `coupled_priority`.
+    """
+    allow: Annotated[list[Allow], Field(max_length=MAX_RULES)] = []
+    """Up to 256 rules for [what may pass between zones](zones.md#rules), with its answers."""
     trust: Trust | None = None
     """PEM files, for a router with media. Left out, they are `ca.crt`, `NAME.crt` and `NAME.key`.
     """
@@ -458,4 +461,15 @@ class Config(Table):
     def port_names(self) -> list[str]:
         """The outgoing ports that a limit may name."""
         sides = [side for side in ("low", "high") if getattr(self.formation, side, None)]
-        return ["local", *sides, *self.media]
+        return ["local", *sides, *self.media, *self.zone_interfaces]
+
+    @property
+    def zone_interfaces(self) -> dict[str, str]:
+        """By zone."""
+        return {name: zone.interface for name, zone in self.zones.items() if zone.interface}
+
+    @property
+    def names_device(self) -> str | None:
+        """The TUN by which the zones reach our name server."""
+        serves = self.dns and self.dns.serve and self.zone_interfaces
+        return f"{self.local.device.encode()[:11].decode(errors='ignore')}-dns" if serves else None

@@ -31,15 +31,16 @@ def check(config: Config) -> Faults:
 
 
 def _limits(config: Config) -> Faults:
-    seen = set()
+    seen: set[object] = set()
     for index, limit in enumerate(config.limits):
         for port in limit.port:
             yield from _port(config, ("limits", index, "port"), port)
-            if (port, limit.source) in seen:
+            covered = {(port, limit.source, zone) for zone in limit.zone or [""]}
+            if covered & seen:
                 yield SettingError(
                     ("limits", index, "source"), f"{limit.source} has a limit on {port} already"
                 )
-            seen.add((port, limit.source))
+            seen |= covered
         yield from _burst(("limits", index), limit.burst, limit.rate.in_bits)
 
 

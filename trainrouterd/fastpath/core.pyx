@@ -47,6 +47,7 @@ include "base/events.pxi"
 include "base/pauses.pxi"
 
 # IPv4 packets: reading, cutting, rewriting and joining them
+include "ip/zone_rules.pxi"
 include "ip/packet.pxi"
 include "ip/options.pxi"
 include "ip/checksum.pxi"
@@ -58,6 +59,7 @@ include "ip/trdp.pxi"
 include "ip/rewrite.pxi"
 include "ip/merge.pxi"
 include "ip/tcp.pxi"
+include "ip/zone_header.pxi"
 
 # Who may send how much
 include "limits/rank.pxi"
@@ -100,10 +102,18 @@ include "link/marks.pxi"
 include "link/in_flight.pxi"
 include "link/link.pxi"
 
+# Networks that are kept apart
+include "zones/hosts.pxi"
+include "zones/zone.pxi"
+include "zones/conversations.pxi"
+include "zones/allowed.pxi"
+include "zones/names.pxi"
+
 # Along the train
 include "formation/directory.pxi"
 include "formation/groups.pxi"
 include "formation/wire.pxi"
+include "formation/carrier.pxi"
 include "formation/record.pxi"
 include "formation/parts.pxi"
 include "formation/cable.pxi"

@@ -4,8 +4,11 @@
 # stages where a real one does, once that is open.
 
 
-def dry_run(Pipeline pipeline not None, bytes data not None, bint from_lan=False):
-    """The packet comes by the port that its addresses suggest, unless it is `from_lan`."""
+def dry_run(Pipeline pipeline not None, bytes data not None, bint from_lan=False, Zone zone=None):
+    """The packet comes by the port that its addresses suggest, unless it is `from_lan`.
+
+    They are as the devices of its zone know them, which is main unless one is given.
+    """
     global trace
     cdef bytearray copy = bytearray(data)
     cdef Packet packet
@@ -16,42 +19,53 @@ def dry_run(Pipeline pipeline not None, bytes data not None, bint from_lan=False
     if is_multicast(destination_of(&packet)):
         raise ValueError("a group's packet has no dry run")
     memset(&found, 0, sizeof(found))
-    found.traffic_class = found.policy = NOWHERE
+    found.traffic_class = found.policy = found.priority = found.crossed_into = NOWHERE
+    zone = zone or pipeline.main
+    zone.take_in(&packet)
     pipeline.now_ns, trace = monotonic_ns(), &found
     try:
         if from_lan:
-            reason = try_from_lan(pipeline, &packet)
+            reason = try_from_lan(pipeline, zone, &packet)
         elif pipeline.directory is None:
-            reason = try_by_the_line(pipeline, &packet)
+            reason = try_by_the_line(pipeline, zone, &packet)
         else:
-            reason = try_on_board(pipeline, &packet)
+            reason = try_on_board(pipeline, zone, &packet)
     finally:
         trace = NULL
     return to_verdict(&found, reason or found.refusal, bytes(copy))
 
 
-cdef Drop try_from_lan(Pipeline pipeline, Packet* packet) except *:
-    cdef Drop reason = PASS if pipeline.directory is None else pipeline.check_sender(packet)
-    return reason if reason else pipeline.enter(packet)
+cdef Drop try_from_lan(Pipeline pipeline, Zone zone, Packet* packet) except *:
+    cdef Drop reason = NO_ZONE if zone.port is None else pipeline.check_sender(zone, packet)
+    return reason if reason else pipeline.from_host(zone, packet)
 
 
-cdef Drop try_on_board(Pipeline pipeline, Packet* packet) except *:
+cdef Drop try_on_board(Pipeline pipeline, Zone zone, Packet* packet) except *:
     cdef Directory directory = pipeline.directory
     cdef Ritp ritp = pipeline.ritp
     cdef uint32_t source = source_of(packet), destination = destination_of(packet), unused
-    if directory.in_this_car(source):
-        return try_from_lan(pipeline, packet)
-    if directory.on_board(source):
-        if directory.look_up(source, &unused):
+    cdef int32_t side = directory.side_of_radio()
+    cdef int into
+    if zone.is_on_lan(source) and (zone.hosts is None or zone.port is not None):
+        return try_from_lan(pipeline, zone, packet)
+    source = zone.as_shared(source)
+    if directory.on_board(source):  # as the car where it sets out does
+        into = pipeline.leave(zone, packet)
+        if into == NOWHERE:
+            return NOT_ALLOWED
+        rewrite_ends(packet, zone.inward, (<Zone>pipeline.zones.by_number[into]).inward)
+        if zone.hosts is not None and not directory.relative(source):
+            side = zone.hosts.side_of(source - zone.rules.shared, pipeline.now_ns)
+            return try_from_car(pipeline, side if side in (LOW, HIGH) else HERE, packet)
+        if directory.look_up(source, &unused) not in (PASS, NO_CAR if zone.rules.tag else PASS):
             return SPOOFED_SOURCE
         return try_from_car(pipeline, directory.side_toward(source), packet)
     if ritp is not None and ritp.inward is not None and ritp.inward.covers(destination):
         return try_from_ritp(pipeline, packet)
-    if directory.relative(destination):
-        return try_from_lan(pipeline, packet)
-    if directory.side_of_radio() == HERE:  # it is from the ground, and has been rewritten
-        return pipeline.from_ritp(packet)
-    return try_from_car(pipeline, directory.side_of_radio(), packet)
+    if directory.relative(zone.as_shared(destination)):
+        return try_from_lan(pipeline, zone, packet)
+    rewrite(packet, zone.inward)  # it is from the ground, and its block has been rewritten
+    return pipeline.from_ritp(packet) if side == HERE else try_from_car(pipeline, side, packet)
 
 
 cdef Drop try_from_car(Pipeline pipeline, int32_t side, Packet* packet) except *:
@@ -60,23 +74,26 @@ cdef Drop try_from_car(Pipeline pipeline, int32_t side, Packet* packet) except *
     cdef Drop reason = PASS
     if is_lending(packet, directory) or directory.is_from_another_router(packet):
         raise ValueError("one router's word to another has no dry run")
+    if side == HERE:  # it is not known where its source is
+        return pipeline.route(packet, UNCLASSIFIED)
     if directory.on_board(destination_of(packet)):  # as the car where it sets out does
-        reason = directory.look_up(destination_of(packet), &journey.tag)
+        reason = pipeline.look_up(packet, &journey)
     if reason:
         return reason
     return pipeline.from_car(pipeline.low if side == LOW else pipeline.high, packet, &journey)
 
 
-cdef Drop try_by_the_line(Pipeline pipeline, Packet* packet) except *:
+cdef Drop try_by_the_line(Pipeline pipeline, Zone zone, Packet* packet) except *:
     cdef PyObject* tunnel
     if pipeline.ritp is not None:
-        tunnel = pipeline.ritp.by_address.find(source_of(packet))
+        tunnel = pipeline.ritp.by_address.find(zone.as_shared(source_of(packet)))
         if tunnel != NULL and (<Tunnel>tunnel).to_train:
+            rewrite_ends(packet, zone.inward, pipeline.main.inward)
             return try_from_train(pipeline, (<Tunnel>tunnel).to.id, packet)
         tunnel = pipeline.ritp.by_address.find(destination_of(packet))
-        if tunnel != NULL and (<Tunnel>tunnel).to.id == pipeline.ritp.own_id:
+        if tunnel != NULL and (<Tunnel>tunnel).to.id == pipeline.ritp.own_id and not packet.zone:
             return try_from_ritp(pipeline, packet)
-    return try_from_lan(pipeline, packet)
+    return try_from_lan(pipeline, zone, packet)
 
 
 cdef Drop try_from_train(Pipeline pipeline, uint32_t train, Packet* packet) except *:
@@ -125,5 +142,7 @@ cdef object to_verdict(const Trace* found, Drop reason, bytes packet):
         policy=None if found.policy == NOWHERE else Policy(found.policy),
         toward=found.toward,
         is_relayed=found.is_relayed,
+        priority=None if found.priority == NOWHERE else found.priority,
+        crossed_into=None if found.crossed_into == NOWHERE else found.crossed_into,
         ways=tried,
     )

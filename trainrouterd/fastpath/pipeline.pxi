@@ -16,19 +16,21 @@ cdef enum:
 
 @cython.final
 cdef class Pipeline(Routing):
-    """`router` is the address that ICMP errors come from."""
+    """`local` is the port of main, and `router` our address there."""
 
     cdef readonly Sessions sessions
     cdef readonly Keepalives keepalives
     cdef readonly Pacer car_pacer
-    cdef readonly Multicast multicast
+    cdef readonly Multicast multicast  # main's
     cdef readonly Notes car_notes
     cdef readonly Lending lending
     cdef readonly Pauses pauses
 
     cdef PyObject* ports[MAX_PORTS]
     cdef uint32_t port_count
+    cdef PyObject* multicast_of[ZONE_NUMBERS]
     cdef list owned
+    cdef Carriers carriers
     cdef Inbox inbox
     cdef uint8_t* frame
     cdef uint8_t* spare  # for a packet of our own
@@ -36,20 +38,23 @@ cdef class Pipeline(Routing):
     def __cinit__(self, LocalPort local not None, uint32_t router):
         self.drops, self.memory = local.drops, Memory()
         self.sessions = Sessions()
-        self.local = local
-        self.tap = local if isinstance(local, TapPort) else None
+        self.local, self.router, self.owned = local, router, []
         self.pacer, self.ranking, self.arrived = Pacer(), Ranking(), Recent()
         self.pings, self.car_notes, self.pauses = PingAnswerer(), Notes(), Pauses()
         self.spare = <uint8_t*>allocate(MAX_PACKET, 1)
-        self.inbox, self.events, self.errors = Inbox(), Events(), ErrorWriter(router)
+        self.inbox, self.events, self.errors = Inbox(), Events(), ErrorWriter()
+        self.zone_table, self.carriers = ZoneTable(), Carriers(router)
+        self.zones = Zones(self.zone_table)
         self.lending = Lending(self, self.inbox, router)
-        self.low = CarPort(self.drops, self.memory, self.events, LOW)
-        self.high = CarPort(self.drops, self.memory, self.events, HIGH)
+        self.low = CarPort(self.drops, self.memory, self.events, self.carriers, LOW)
+        self.high = CarPort(self.drops, self.memory, self.events, self.carriers, HIGH)
         self.keepalives, self.car_pacer = Keepalives([*self.low.cables, *self.high.cables]), Pacer()
         self.frame = <uint8_t*>allocate(FRAME_ROOM, 1)
-        self.multicast = Multicast(local, self.low, self.high, self.events, router)
-        self.owned = []
-        for port in dict.fromkeys((self.local, self.low, self.high, self.multicast.lan)):
+        lan, gateway = (router & ~0xffU, router | 0xff), router * isinstance(local, TapPort)
+        self.main = self.add_zone(tables.ZoneLayout("main", MAIN, lan, gateway), local)
+        self.multicast = self.multicast_in(self.main)
+        self.multicast_of[<int>UNKNOWN_ZONE] = <PyObject*>self.multicast
+        for port in (self.low, self.high, *[self.multicast.lan] * (not gateway)):
             self.add_port(port)
 
     def __dealloc__(self):
@@ -63,6 +68,37 @@ cdef class Pipeline(Routing):
         port.ranking = self.ranking
         self.ports[self.port_count] = <PyObject*>port
         self.port_count += 1
+
+    def add_zone(self, layout, LocalPort port):
+        """Zones are numbered in this order. `port` is None in a car that only passes it on."""
+        if layout.tag and port is not None and not isinstance(port, TapPort):
+            raise TypeError("only main can be routed by the kernel")
+        cdef Zone zone = self.zones.add(layout, port)
+        multicast = Multicast(zone, self.low, self.high, self.events, self.router)
+        self.owned.append(multicast)
+        self.multicast_of[zone.rules.number] = <PyObject*>multicast
+        if port is not None:
+            port.zone = zone.rules.number
+            self.add_port(port)
+        return zone
+
+    def multicast_in(self, Zone zone not None):
+        return <Multicast>self.multicast_of[zone.rules.number]
+
+    def allow(self, list rules):
+        """Replace the rules for what may pass between zones."""
+        if any([max(rule.from_zone, rule.to_zone) >= self.zone_table.count for rule in rules]):
+            raise ValueError("a rule names no zone")
+        self.allowed = Allowed(rules, self.conversations()) if rules else None
+
+    def serve_names(self, LocalPort port not None):
+        """Give the zones' DNS packets to this TUN."""
+        self.names = NameService(port, self.conversations())
+        self.add_port(port)
+
+    cdef Conversations conversations(self):
+        self.talk = self.talk or Conversations()
+        return self.talk
 
     def set_directory(self, Directory directory not None):
         self.directory = directory
@@ -78,6 +114,14 @@ cdef class Pipeline(Routing):
             reads = self.read_local(<LocalPort>port) if local else self.read_socket(port, inter_car)
         self.end_cycle()
         return reads
+
+    def empty_ports(self):
+        """Run one cycle for all that terminals have sent until now."""
+        cdef Zone zone
+        self.begin_cycle()
+        for zone in self.zones.owned:
+            self.empty(zone)
+        self.end_cycle()
 
     def pace(self):
         """Run one cycle for the pacer's descriptor: queues move on, and packets are resent."""
@@ -117,7 +161,7 @@ cdef class Pipeline(Routing):
         envelope.is_note = envelope.traffic.is_message = True
         envelope.takes_no_copies = not carriage.spare_copies
         for note in notes:
-            body = Packet(<uint8_t*>note, len(note), 0, False)
+            body = bare_packet(<uint8_t*>note, len(note), 0)
             self.drops.note(
                 self.ritp.send_note(&envelope, treatment.prefers, &body, pinned, self.now_ns)
             )
@@ -131,36 +175,38 @@ cdef class Pipeline(Routing):
         self.now_ns = monotonic_ns()
         memcpy(self.spare + IP_HEADER, <const char*>note, len(note))
         packet = own_packet(
-            self.spare, BETWEEN_CARS, self.errors.router, self.directory.router_of(car), len(note)
+            self.spare, BETWEEN_CARS, self.router, self.directory.router_of(car), len(note)
         )
         self.carry(&packet, BEST_PRIORITY)
         self.end_sending()
 
     def tick(self):
-        """For a TAP port, call this four times a second: it repeats ARP requests, and gives up."""
-        cdef Packet packet
-        cdef int host
-        if self.tap is None:
-            return
-        with nogil:
-            self.now_ns = monotonic_ns()
-            for host in range(HOSTS):
-                while self.tap.give_up(host, &packet, self.now_ns):
-                    self.refuse(&packet, NO_HOST)
+        """Where we are a gateway, call this four times a second. It repeats ARP, and gives up."""
+        cdef Zone zone
+        self.now_ns = monotonic_ns()
+        for zone in self.zones.owned:
+            if zone.tap is not None and zone.tap.hosts.waiting:
+                with nogil:
+                    self.give_up_hosts(zone)
         self.end_cycle()
 
     cdef inline bint begin_cycle(self) noexcept nogil:
-        """Whether a pause has ended. The local port stamps nothing, so it is then emptied first."""
-        cdef uint32_t reads = 1, total = 0
+        """Whether a pause has ended. A zone's port stamps nothing, so it is then emptied first."""
+        cdef uint32_t number
         self.now_ns = monotonic_ns()
         if not self.pauses.has_just_ended(self.events, self.now_ns):
             return False
         self.waited_ns = self.pauses.length_ns
-        while reads and total < LOCAL_BACKLOG:
-            reads = self.read_local(self.local)
-            total += reads
+        for number in range(self.zone_table.count):
+            self.empty(<Zone>self.zones.by_number[number])
         self.waited_ns = 0
         return True
+
+    cdef void empty(self, Zone zone) noexcept nogil:
+        cdef uint32_t reads = zone.port is not None, total = 0
+        while reads and total < LOCAL_BACKLOG:
+            reads = self.read_local(zone.port)
+            total += reads
 
     cdef void flush(self) noexcept nogil:
         cdef uint32_t index
@@ -232,7 +278,13 @@ cdef class Pipeline(Routing):
             if size < 0:
                 break
             forbid(self.frame + size, FRAME_ROOM - size)
-            self.drops.note(self.from_local(port, size, &offload))
+            if self.names is not None and port is self.names.port:
+                self.drops.note(self.from_name_service(size, &offload))
+            else:
+                self.drops.note(self.from_local(
+                    <Zone>self.zones.by_number[port.zone], <Multicast>self.multicast_of[port.zone],
+                    port, size, &offload,
+                ))
             permit(self.frame, FRAME_ROOM)
             reads += 1
             total += size
@@ -263,41 +315,74 @@ cdef class Pipeline(Routing):
     # Opening, and checking the source
 
     cdef Drop from_local(
-        self, LocalPort port, uint32_t size, virtio_net_hdr* offload
+        self, Zone zone, Multicast multicast, LocalPort port, uint32_t size, virtio_net_hdr* offload
     ) noexcept nogil:
         cdef uint32_t start = port.link_length
         cdef Segments segments
         cdef Packet packet
         cdef Drop reason
         cdef bint is_ip
-        if port is self.multicast.lan:
-            reason = self.multicast.lan.accept(self.frame, size, offload, self.now_ns, &is_ip)
+        if port is multicast.lan:
+            reason = multicast.lan.accept(self.frame, size, offload, self.now_ns, &is_ip)
             if not is_ip:
                 return reason
         reason = open_segments(&segments, self.frame + start, size - start, offload)
-        if not reason and port is self.multicast.lan:
-            if is_multicast(destination_of(&segments.whole)):
-                return self.multicast.from_lan(&segments, self.directory, self.now_ns)
-            if self.tap is None:
-                return STAYS_ON_LAN
-        if not reason and self.directory is not None:
-            reason = self.check_sender(&segments.whole)
         if reason:
             return reason
+        zone.take_in(&segments.whole)
+        if port is multicast.lan:
+            if is_multicast(destination_of(&segments.whole)):
+                return multicast.from_lan(&segments, self.directory, self.now_ns)
+            if zone.tap is None:
+                return STAYS_ON_LAN
+        reason = self.check_sender(zone, &segments.whole)
+        if reason:
+            return reason
+        if zone.hosts is not None and zone.rules.is_for_guests:
+            if not zone.tap.hears(source_of(&segments.whole), self.frame + MAC_LENGTH, self.now_ns):
+                return zone.refuses(SPOOFED_SOURCE)
         while next_segment(&segments, &packet):
-            self.local.show(INBOUND, &packet)
-            self.refuse(&packet, self.enter(&packet))
+            zone.port.show(INBOUND, &packet)
+            count_in(&zone.counts, &packet)
+            self.refuse(&packet, self.from_host(zone, &packet))
         return PASS
 
-    cdef inline Drop check_sender(self, const Packet* packet) noexcept nogil:
+    cdef inline Drop check_sender(self, Zone zone, const Packet* packet) noexcept nogil:
         cdef uint32_t source = source_of(packet), destination = destination_of(packet)
+        cdef bint may_be_beyond = False
+        if self.directory is None:
+            if zone is self.main:  # the kernel has routed it
+                return PASS
+            may_be_beyond = zone.tap.next_hop and is_unicast(source) and not (
+                zone.rules.is_for_guests and self.leads_to_train(zone, source)
+            )
         if protocol_of(packet) == IGMP:
             return STAYS_ON_LAN
-        if not self.directory.in_this_car(source) or self.is_gateway(source):
-            return SPOOFED_SOURCE
-        if self.directory.in_this_car(destination) and not self.is_gateway(destination):
+        if not (zone.is_on_lan(source) or may_be_beyond) or source == zone.gateway:
+            return zone.refuses(SPOOFED_SOURCE)
+        if zone.is_on_lan(destination) and destination != zone.gateway:
             return WRONG_WAY
         return PASS
+
+    cdef inline Drop from_host(self, Zone zone, Packet* packet) noexcept nogil:
+        cdef uint32_t offset = source_of(packet) - zone.lan
+        if zone.hosts is not None:
+            zone.hosts.hear(offset, HERE, self.now_ns)
+            if zone.hosts.charge(offset, FROM_HOST, packet.length, self.now_ns):
+                return OVER_LIMIT
+        return self.enter(zone, packet)
+
+    cdef Drop from_name_service(self, uint32_t size, virtio_net_hdr* offload) noexcept nogil:
+        cdef Segments segments
+        cdef Packet packet
+        cdef PyObject* zone
+        cdef Drop reason = open_segments(&segments, self.frame, size, offload)
+        while not reason and next_segment(&segments, &packet):
+            zone = self.names.takes_back(self.zones, &packet, self.now_ns)
+            if zone == NULL:
+                return NOT_ALLOWED
+            self.answer(<Zone>zone, &packet)
+        return reason
 
     cdef Drop from_cable(self, CablePort cable, uint32_t size, Received* received) noexcept nogil:
         cdef Cursor datagram = cursor_over(received.data, size)
@@ -320,6 +405,12 @@ cdef class Pipeline(Routing):
         )
         if reason or packet.ip == NULL:
             return reason
+        if is_carrier(&packet):
+            reason = self.carriers.open(&packet, self.directory.reach)
+            if reason:
+                return reason
+        if not self.directory.is_between_routers(&packet):
+            self.zone_table.give_rules(&packet)
         (<CarPort>port).show(INBOUND, &packet)
         return self.from_car(<CarPort>port, &packet, &journey)
 
@@ -329,14 +420,22 @@ cdef class Pipeline(Routing):
             return self.pass_on(-port.side, packet, journey)
         if port.coupling is not None and not self.lies_beyond(port, source_of(packet)):
             return SPOOFED_SOURCE
+        if self.zone_table.is_configured or is_zoned(packet):
+            reason = self.check_zone(port, packet, journey)
+            if reason:
+                return reason
         if is_multicast(destination_of(packet)):
-            return self.multicast.from_train(packet, journey, self.directory, self.now_ns)
-        if is_lending(packet, self.directory):
-            return self.from_lending(packet)
-        if self.directory.is_from_another_router(packet):
-            return self.car_notes.add(
-                self.events, car_of(source_of(packet)), payload_of(packet), payload_length(packet)
+            return (<Multicast>self.multicast_of[packet.rules.number]).from_train(
+                packet, journey, self.directory, self.now_ns
             )
+        if self.directory.is_between_routers(packet):
+            if is_lending(packet, self.directory):
+                return self.from_lending(packet)
+            if self.directory.is_from_another_router(packet):
+                return self.car_notes.add(
+                    self.events, car_of(source_of(packet)), payload_of(packet),
+                    payload_length(packet),
+                )
         if self.directory.on_board(destination_of(packet)):
             reason = self.along_train(packet, journey)
         elif port.coupling is None:
@@ -347,7 +446,27 @@ cdef class Pipeline(Routing):
         return PASS
 
     cdef inline bint lies_beyond(self, CarPort coupling, uint32_t address) noexcept nogil:
-        return 0 < coupling.side * self.directory.relative(address) <= MAX_RELATIVE
+        return 0 < coupling.side * self.directory.relative(address) <= self.directory.reach
+
+    cdef Drop check_zone(self, CarPort port, Packet* packet, Journey* journey) noexcept nogil:
+        """Every car judges what another formation sends, since the end car may not know zones."""
+        cdef PyObject* zone = self.zones.by_number[packet.rules.number]
+        cdef uint32_t source = source_of(packet), destination = destination_of(packet)
+        if not self.directory.is_coupled(source):
+            if zone != NULL and (<Zone>zone).hosts is not None:
+                (<Zone>zone).hosts.hear(source - packet.rules.shared, port.side, self.now_ns)
+            return PASS
+        if self.directory.is_between_routers(packet):  # `lend` decides
+            hold_to(packet, self.main.rules.coupled_priority)
+            return PASS
+        if not (self.directory.on_board(destination) or is_multicast(destination)):
+            return MISADDRESSED
+        if packet.rules.ends_at_couplings or packet.zone != packet.source_zone:
+            return NOT_ALLOWED if zone == NULL else (<Zone>zone).refuses(NOT_ALLOWED)
+        hold_to(packet, packet.rules.coupled_priority)
+        if journey.priority != UNCLASSIFIED:  # it gets no more than our own classes would give
+            journey.priority = max(journey.priority, port.priority_of(packet))
+        return PASS
 
     cdef inline Drop from_lending(self, const Packet* packet) noexcept nogil:
         cdef Frame frame
@@ -437,8 +556,8 @@ cdef class Pipeline(Routing):
 
     cdef inline Drop from_ritp(self, Packet* packet) noexcept nogil:
         if self.directory is None:
-            return self.deliver(packet)
+            return self.from_train(packet)
         if self.directory.on_board(source_of(packet)):
             return SPOOFED_SOURCE
-        self.refuse(packet, self.route(packet))
+        self.refuse(packet, self.route(packet, UNCLASSIFIED))
         return PASS

@@ -1,6 +1,6 @@
 """The plain values that Python hands to the fast path, and gets back from it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from ipaddress import IPv4Address, IPv4Network, IPv6Address
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -44,6 +44,42 @@ class ClassRule(NamedTuple):
     destination: Sequence[Span] = ()
     source_port: Sequence[Span] = ()
     destination_port: Sequence[Span] = ()
+    zones: Collection[int] | None = None
+    """Their numbers, unless it is for every zone."""
+
+
+class ZoneLayout(NamedTuple):
+    """All addresses but `shared` are in the form that the zone's devices use."""
+
+    name: str
+    tag: int
+    lan: Span
+    gateway: int = 0
+    """Our address on that LAN, unless the kernel is the gateway."""
+    translation: tuple[int, int, int] = (0, 0, 0)
+    """The first own address, what routers write for it, and how many there are."""
+    is_formations: bool = False
+    """Its addresses do not say which car a host is in."""
+    is_for_guests: bool = False
+
+
+class AllowRule(NamedTuple):
+    from_zone: int
+    to_zone: int
+    source: Sequence[Span]
+    destination: Sequence[Span]
+    protocol: Sequence[Span] = ()
+    port: Sequence[Span] = ()
+
+
+class Usage(NamedTuple):
+    """Of one host, at this router's port."""
+
+    offset: int
+    bytes_sent: int
+    bytes_received: int
+    capped_packets: int
+    idle_s: float
 
 
 class LimitRule(NamedTuple):
@@ -52,6 +88,8 @@ class LimitRule(NamedTuple):
     burst: float
     in_bits: bool
     """The unit of `per_s` and `burst`: bits, or else packets."""
+    zones: Collection[int] = ()
+    """Their numbers. With none, it is for every zone."""
 
 
 class Tally(NamedTuple):
@@ -69,6 +107,7 @@ class Share(NamedTuple):
     rank: int
     limit_per_s: float | None
     tally: Tally
+    zone: int
 
 
 class Treatment(NamedTuple):
@@ -80,6 +119,8 @@ class Treatment(NamedTuple):
     """The tags of those that it may take. With none, it may take any."""
     spill_below_bps: float = 0
     share: float = 0
+    is_granted: bool = False
+    """Its class is for whole zones, so a packet that is held to a worse priority keeps the rest."""
 
 
 class Carriage(NamedTuple):
@@ -148,5 +189,8 @@ class Verdict(NamedTuple):
     toward: int
     """The number of the router or train that RITP takes it to."""
     is_relayed: bool
+    priority: int | None
+    crossed_into: int | None
+    """The number of another zone, if a rule lets it into that."""
     ways: list[TriedWay]
     """A bonded packet takes one of those that do not refuse it. Any other takes them all."""

@@ -135,7 +135,7 @@ class Discovery:
         neighbour = Neighbour(datagram, now + HOLD_S)
         if datagram and datagram[0] != hello.VERSION:
             neighbour.fault = faults.other_version(side, datagram[0])
-        elif (heard := hello.decode(datagram)).plan != self._plan:
+        elif (heard := hello.decode(datagram)).plan[:2] != self._plan[:2]:
             neighbour.fault = faults.other_plan(side, heard.cars[0], heard.plan, self._plan)
         else:
             neighbour.hello = heard
@@ -200,7 +200,7 @@ class Discovery:
         closed = frozenset(side for side in neighbours if neighbours[side].closed_loop)
         self._own = self._own._replace(closed_loop=closed)
 
-        found = survey(self._own, {side: self._beyond(side) for side in Side})
+        found = survey(self._own, {side: self._beyond(side) for side in Side}, self._plan.reach)
         local = tuple(known.fault for _, known in sorted(neighbours.items()) if known.fault)
         found = found._replace(faults=found.faults + local)
         heard = [known.hello.counter for known in neighbours.values() if known.hello]

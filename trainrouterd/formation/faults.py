@@ -93,11 +93,12 @@ def formation_too_long(formation: str, most: int, first_extra: int) -> Fault:
     )
 
 
-def train_too_long() -> Fault:
+def train_too_long(reach: int) -> Fault:
+    fix = "Shorten the train" if reach == MAX_RELATIVE else "Raise formation.max_formations"
     return Fault(
         "too_long",
-        f"More than {MAX_RELATIVE} formations lie to one side. Those further away have no address"
-        " from here. Shorten the train to reach them.",
+        f"More than {reach} formations lie to one side. Those further away have no address"
+        f" from here. {fix} to reach them.",
     )
 
 

@@ -86,7 +86,7 @@ class Hello(NamedTuple):
 
 def encode(hello: Hello) -> bytes:
     number = hello.number.text.encode()
-    head = *hello.plan, hello.mtu, hello.heard, hello.counter, hello.number.serial, len(number)
+    head = *hello.plan[:2], hello.mtu, hello.heard, hello.counter, hello.number.serial, len(number)
     parts = [_HEAD.pack(HELLO_PREFIX, *head), number]
     for formation, group in groupby(hello.cars, key=lambda car: car.formation):
         name, cars = formation.encode(), list(group)

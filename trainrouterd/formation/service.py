@@ -21,7 +21,6 @@ from trainrouterd.formation.survey import Survey
 from trainrouterd.formation.tables import install, port_on
 from trainrouterd.formation.watch import Watch
 from trainrouterd.system.alarm import Alarm
-from trainrouterd.system.device import QUEUE_PACKETS
 from trainrouterd.system.edges import monotonic
 from trainrouterd.system.readers import Reader
 from trainrouterd.system.udp import Options
@@ -160,7 +159,7 @@ class FormationService:
     def _apply(self) -> None:
         before, self._installed = self._installed, self.discovery.survey
         if _holders(self._installed) - _holders(before):
-            self._drain_local_port()
+            self._pipeline.empty_ports()  # what terminals have sent was for the old holders
         install(self._pipeline, self._settings, self.discovery)
         self._send_hellos()
         if self._published != self.discovery.counter:
@@ -176,12 +175,6 @@ class FormationService:
             log.warning("%s", fault.message)
         for listener in self.listeners:
             listener()
-
-    def _drain_local_port(self) -> None:
-        """What terminals have already sent was meant for the old holders of the numbers."""
-        left = QUEUE_PACKETS
-        while left > 0 and (reads := self._pipeline.poll(self._pipeline.local)):
-            left -= reads
 
     def describe(self) -> dict[str, Any]:
         ports = [self._describe_port(side, cables) for side, cables in self._sides.items()]

@@ -40,7 +40,7 @@ Cuts = Iterator[tuple[int, Fault]]
 """Faults, each with the position of the car whose link to the car before it is blocked."""
 
 
-def survey(own: Car, beyond: dict[Side, Sequence[Car]]) -> Survey:
+def survey(own: Car, beyond: dict[Side, Sequence[Car]], reach: int = MAX_RELATIVE) -> Survey:
     """`beyond` has the cars on each side of ours, nearest first."""
     chain, found = _lay_out(own, beyond)
     closed, unclosed = ([], []) if found else find_gaps(chain)
@@ -64,9 +64,9 @@ def survey(own: Car, beyond: dict[Side, Sequence[Car]]) -> Survey:
     formations = _number(chain[start:end], here - start)
     explained = {car.formation for gap in unclosed for car in (*gap.neighbours, *gap.strays)}
     found += _repeated_names([each for each in formations if each.name not in explained])
-    reachable = tuple(each for each in formations if abs(each.relative) <= MAX_RELATIVE)
+    reachable = tuple(each for each in formations if abs(each.relative) <= reach)
     if len(reachable) < len(formations):
-        found.append(faults.train_too_long())
+        found.append(faults.train_too_long(reach))
     is_open = {Side.LOW: start < here, Side.HIGH: here + 1 < end}
     if own.router in strays:
         reachable = (Formation(0, own.formation, (own.number,), turned=False),)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from trainrouterd.config import models
-from trainrouterd.config.addressing import MAX_RELATIVE, Plan, tag_of
+from trainrouterd.config.addressing import Plan, tag_of
 from trainrouterd.fastpath.core import CarPort, Directory, Mapping, Pipeline
 from trainrouterd.formation.discovery import Discovery
 from trainrouterd.formation.hello import Side
@@ -13,7 +13,7 @@ from trainrouterd.formation.survey import Formation
 def crossing(plan: Plan, out_by: Side, in_by: Side) -> Mapping:
     """The rewrite out by an end of sign s and in by one of sign t: r' = -s·t·(r - s)."""
     own = plan.first_byte << 8 | plan.offset
-    first, last = own - MAX_RELATIVE, own + MAX_RELATIVE
+    first, last = own - plan.reach, own + plan.reach
     sign = -out_by * in_by
     add = own - sign * (own + out_by)
     return Mapping(
@@ -36,7 +36,7 @@ def port_on(pipeline: Pipeline, side: Side) -> CarPort:
 
 
 def install(pipeline: Pipeline, settings: models.Formation, discovery: Discovery) -> None:
-    directory = Directory(int(settings.plan.router(settings.car)))
+    directory = Directory(int(settings.plan.router(settings.car)), settings.plan.reach)
     for formation in discovery.survey.formations:
         directory.add_formation(formation.relative, tag_of(formation.name), formation.cars)
     directory.radio_car = discovery.radio_car()

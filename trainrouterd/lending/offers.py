@@ -32,6 +32,7 @@ def offer_of(
 ) -> wire.Offer:
     assert config.formation
     medium, port = config.media[name], config.ports.get(name)
+    limits = [each for each in config.limits if name in each.port]
     return wire.Offer(
         connect=tuple(
             (router, tuple((IPv6Address(each.address), each.port) for each in endpoints))
@@ -40,7 +41,8 @@ def offer_of(
         ),
         antenna_m=from_middle_m(medium.antenna, config.formation),
         sections=tuple(wire.Section(**dict(s)) for s in config.sections if s.medium == name),
-        limits=tuple(wire.Limit(**dict(each)) for each in config.limits if name in each.port),
+        limits=tuple(wire.Limit(**dict(each)) for each in limits if not each.zone),
+        zone_limits=tuple(wire.ZoneLimit(**dict(each)) for each in limits if each.zone),
         capacity=wire.Capacity(**dict(port)) if port else None,
         **{key: getattr(medium, key) for key in SAME_IN_BOTH},
     )
@@ -52,7 +54,8 @@ def for_guests(offer: wire.Offer) -> wire.Offer:
     Only a link that is steered by delay can give way.
     """
     steered = dict.fromkeys(("shape", "shape_back"), "measured")
-    return offer.model_copy(update={"limits": (), "capacity": None, "copy_dscp": False} | steered)
+    unlimited = {"limits": (), "zone_limits": (), "capacity": None, "copy_dscp": False}
+    return offer.model_copy(update=unlimited | steered)
 
 
 def borrowed_name(lender: Car, medium: str) -> str:
@@ -69,14 +72,17 @@ def take(offer: wire.Offer, name: str) -> Borrowed:
     return Borrowed(
         models.Medium.model_construct(connect=connect, **settings),
         [models.Section.model_construct(medium=name, **dict(each)) for each in offer.sections],
-        [_limit(each, name) for each in offer.limits],
+        [_limit(each, name) for each in (*offer.limits, *offer.zone_limits)],
         _capacity(offer.capacity) if offer.capacity else None,
     )
 
 
 def _limit(limit: wire.Limit, port: str) -> models.Limit:
     rate, burst = Amount(*limit.rate), limit.burst and Amount(*limit.burst)
-    return models.Limit.model_construct(port=[port], source=limit.source, rate=rate, burst=burst)
+    zone = list(limit.zone) if isinstance(limit, wire.ZoneLimit) else []
+    return models.Limit.model_construct(
+        port=[port], zone=zone, source=limit.source, rate=rate, burst=burst
+    )
 
 
 def _capacity(port: wire.Capacity) -> models.Capacity:

@@ -44,6 +44,10 @@ class Limit(Frozen):
     burst: Amount | None
 
 
+class ZoneLimit(Limit):
+    zone: Annotated[tuple[Name, ...], Field(min_length=1)]
+
+
 class Capacity(Frozen):
     capacity: Amount | Literal["measured"]
     burst: Amount | None
@@ -63,6 +67,8 @@ class Offer(Frozen):
     """From the middle of its car, toward its formation's high end."""
     sections: tuple[Section, ...] = ()
     limits: tuple[Limit, ...] = ()
+    zone_limits: tuple[ZoneLimit, ...] = ()
+    """Apart, since an older borrower would apply them to main."""
     capacity: Capacity | None = None
 
 

@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from ipaddress import IPv4Address, IPv4Network
 from typing import Any, NamedTuple
 
+from trainrouterd.config import zone_plan
 from trainrouterd.config.addressing import train_id
 from trainrouterd.config.models import Capacity, Config, Limit
 from trainrouterd.config.values import Amount
 from trainrouterd.fastpath.core import TUNNEL_OVERHEAD, Link, Port, Ranking, Sharer
 from trainrouterd.fastpath.tables import span_of
 from trainrouterd.feature import Context, Ports
-from trainrouterd.limits.fixed import FULL_PACKET_BITS, FixedLimits, figures
+from trainrouterd.limits.fixed import FULL_PACKET_BITS, FixedLimits, figures, name_of_zone
 from trainrouterd.limits.ranks import Place, Receiver, ranks
 from trainrouterd.limits.sensors import SensorTable
 from trainrouterd.system.alarm import Alarm
@@ -52,7 +53,8 @@ class LimitService:
         links: Callable[[], Links],
     ) -> None:
         self._config, self._ranking, self._links = config, ranking, links
-        self._own_ports, self._fixed = ports, FixedLimits()
+        self._zones = zone_plan.names(config)
+        self._own_ports, self._fixed = ports, FixedLimits(self._zones)
         self._borrowed: Mapping[str, BorrowedLimits] = {}
         self.table = SensorTable(config.sensors, config.state_dir, self._list_sensors)
         self.places: Callable[[], Mapping[str, Place]] = dict
@@ -149,8 +151,8 @@ class LimitService:
         self._formations = {train_id(formation): formation for formation in places}
         sending: dict[int, set[int]] = {train: set() for train in self._formations}
         for outlet in (*self._of_ports, *self._of_links):
-            for source, train, *_, tally in outlet.sharer.shares(_now_ns()):
-                if source and train in sending and tally.demand_per_s >= SENDING_PER_S:
+            for source, train, *_, tally, zone in outlet.sharer.shares(_now_ns()):
+                if source and not zone and train in sending and tally.demand_per_s >= SENDING_PER_S:
                     index = self._sensor_at(source)
                     sending[train] |= set() if index is None else {index}
         trains = {
@@ -164,7 +166,7 @@ class LimitService:
         rows = self._fixed.describe(now_ns)
         for port, peer, capacity, sharer in (*self._of_ports, *self._of_links):
             for share in sorted(sharer.shares(now_ns), key=lambda s: (s.rank, s.source or 0)):
-                index = self._sensor_at(share.source) if share.source else None
+                index = self._sensor_at(share.source) if share.source and not share.zone else None
                 source = share.source
                 rows.append(
                     {
@@ -172,6 +174,7 @@ class LimitService:
                         "port": port,
                         "peer": peer,
                         "source": None if source is None else str(IPv4Address(source)),
+                        "zone": name_of_zone(self._zones, share.zone),
                         "sensor": None if index is None else names[index],
                         "formation": self._formations.get(share.train),
                         "unit": "bits" if capacity.in_bits else "packets",

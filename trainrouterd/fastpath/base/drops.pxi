@@ -20,6 +20,9 @@ cpdef enum Drop:
     NO_HOST
     NO_MEMBER
     NO_SERVICE
+    NO_ZONE
+    NOT_HERE
+    NOT_ALLOWED
     NO_NEIGHBOUR
     NO_MEDIUM
     NOT_LENT

@@ -20,6 +20,7 @@ cdef struct Trace:
     int traffic_class, policy  # each is NOWHERE until a stage has chosen it
     uint32_t toward  # the router or train that RITP takes it to
     bint is_relayed
+    int priority, crossed_into  # likewise; the second is a zone's number
     TriedWay ways[MAX_TRIED]
     uint32_t way_count
 

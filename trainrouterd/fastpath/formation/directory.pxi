@@ -8,9 +8,6 @@ cdef enum:
     RELATIVE_NUMBERS = 2 * MAX_RELATIVE + 1
     CAR_NUMBERS = 256
     CAR_BITMAP = 32  # bytes, with a bit for each car number
-    LOW = -1
-    HIGH = 1
-    HERE = 0
 
 
 cdef inline uint8_t car_of(uint32_t address) noexcept nogil:
@@ -19,17 +16,23 @@ cdef inline uint8_t car_of(uint32_t address) noexcept nogil:
 
 @cython.final
 cdef class Directory:
-    """Built from the address of this car's router, such as 10.64.2.1."""
+    """Built from the address of this car's router, such as 10.64.2.1.
+
+    `reach` is the highest relative number that has addresses.
+    """
 
     cdef uint32_t router
+    cdef int32_t reach
     cdef uint32_t tags[RELATIVE_NUMBERS]  # who holds each relative number; 0 for nobody
     cdef uint8_t cars[RELATIVE_NUMBERS][CAR_BITMAP]
     cdef int8_t sides[CAR_NUMBERS]  # for the cars of our own formation
     cdef public uint8_t radio_car  # the one through which this formation reaches the ground
     cdef public bint is_stray  # it stands inside another formation, and only passes packets on
 
-    def __cinit__(self, uint32_t router):
-        self.router = router
+    def __cinit__(self, uint32_t router, int32_t reach=MAX_RELATIVE):
+        if not 0 <= reach <= MAX_RELATIVE:
+            raise ValueError("the reach is from 0 to 63")
+        self.router, self.reach = router, reach
 
     def add_formation(self, int relative, uint32_t tag, cars):
         """List a formation. Our own has its cars in order, from the low end."""
@@ -49,7 +52,10 @@ cdef class Directory:
         return <int32_t>(address >> 16) - <int32_t>(self.router >> 16)
 
     cdef inline bint on_board(self, uint32_t address) noexcept nogil:
-        return -MAX_RELATIVE <= self.relative(address) <= MAX_RELATIVE
+        return -self.reach <= self.relative(address) <= self.reach
+
+    cdef inline bint is_coupled(self, uint32_t address) noexcept nogil:
+        return self.relative(address) and self.on_board(address)
 
     cdef inline bint in_this_car(self, uint32_t address) noexcept nogil:
         return address >> 8 == self.router >> 8
@@ -64,6 +70,15 @@ cdef class Directory:
             and destination_of(packet) == self.router
             and source_of(packet) == self.router_of(car_of(source_of(packet)))
             and not is_fragment(packet)
+        )
+
+    cdef inline bint is_between_routers(self, const Packet* packet) noexcept nogil:
+        """Whether it is a note or a lending frame, for any car. Terminals have other numbers."""
+        return (
+            protocol_of(packet) in (BETWEEN_CARS, LENDING)
+            and not is_zoned(packet)
+            and <uint8_t>source_of(packet) == <uint8_t>self.router
+            and <uint8_t>destination_of(packet) == <uint8_t>self.router
         )
 
     cdef inline uint32_t own_tag(self) noexcept nogil:

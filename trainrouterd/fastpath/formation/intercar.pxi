@@ -53,15 +53,16 @@ cdef class CarPort(UdpPort):
     cdef Mapping coupling  # None inside a formation
     cdef readonly uint32_t mtu
     cdef bint kernel_fragments  # to a size that the neighbour takes
+    cdef Carriers carriers
     cdef Flows flows
     cdef FairQueue queue
     cdef Unconfirmed unconfirmed
     cdef Receipts receipts
     cdef readonly uint64_t packets_sent, packets_received, packets_resent
 
-    def __init__(self, Drops drops, Memory memory, Events events, int side):
+    def __init__(self, Drops drops, Memory memory, Events events, Carriers carriers, int side):
         Port.__init__(self, drops)
-        self.side = side
+        self.side, self.carriers = side, carriers
         self.first, self.second = CablePort(drops, events, side), CablePort(drops, events, side)
         self.flows = Flows()
         self.queue, self.unconfirmed = FairQueue(drops, memory, sizeof(CableRecord)), Unconfirmed()
@@ -228,7 +229,10 @@ cdef class CarPort(UdpPort):
         traffic.priority = journey.priority
         if journey.priority == UNCLASSIFIED:
             traffic.priority = self.priority_of(packet)
-        traffic.claim = self.ranking.claim(source_of(packet), 0, packet.length)
+        traffic.priority = max(traffic.priority, packet.best_priority)
+        if trace != NULL:
+            trace.priority = traffic.priority
+        traffic.claim = self.ranking.claim_of(packet, 0)
         reason = self.charge(&traffic.claim, self.sharer, now_ns)
         if reason:
             return reason
@@ -237,7 +241,7 @@ cdef class CarPort(UdpPort):
         if trace != NULL:
             return PASS
 
-        clamp_mss(packet, self.mtu)
+        clamp_mss(packet, self.mtu_for(packet))
         open_pieces(&pieces, packet, longest)
         while next_piece(&pieces, &piece):
             if self.is_numbered:
@@ -246,15 +250,19 @@ cdef class CarPort(UdpPort):
                 self.send_plain(&record, &piece)
         return PASS
 
+    cdef inline uint32_t mtu_for(self, const Packet* packet) noexcept nogil:
+        return self.mtu - (CABLE_ZONE_OVERHEAD if is_zoned(packet) else 0)
+
     cdef inline uint32_t longest_for(self, const Packet* packet) noexcept nogil:
         """The longest that arrives whole. If there are no parts, IPv6's fragments may serve."""
+        cdef uint32_t longest = max(self.mtu, <uint32_t>MAX_TUNNEL_MTU)
+        if is_zoned(packet):
+            return longest - CABLE_ZONE_OVERHEAD if self.is_numbered else self.mtu_for(packet)
         if self.is_numbered:
-            return max(self.mtu, <uint32_t>MAX_TUNNEL_MTU)
+            return longest
         if is_multicast(destination_of(packet)):  # no error would reach its sender
             return MAX_DATAGRAM - PLAIN_HEADER
-        if self.kernel_fragments and not may_fragment(packet):
-            return max(self.mtu, <uint32_t>MAX_TUNNEL_MTU)
-        return self.mtu
+        return longest if self.kernel_fragments and not may_fragment(packet) else self.mtu
 
     cdef inline uint8_t priority_of(self, const Packet* packet) noexcept nogil:
         cdef uint8_t traffic_class
@@ -265,13 +273,19 @@ cdef class CarPort(UdpPort):
             trace.traffic_class = traffic_class
         return self.classifier.treatments[traffic_class].priority
 
+    cdef inline Packet as_sent(self, const Packet* packet) noexcept nogil:
+        if is_zoned(packet):
+            return self.carriers.wrap(packet, self.side, self.coupling)
+        return packet[0]
+
     cdef inline void send_plain(self, const CableRecord* record, Packet* packet) noexcept nogil:
+        cdef Packet whole = self.as_sent(packet)
         cdef uint8_t* at = self.begin(
-            kind_for(packet, CAR_PLAIN), PLAIN_HEADER + packet.length, dscp_of(packet)
+            kind_for(&whole, CAR_PLAIN), PLAIN_HEADER + whole.length, outer_dscp(packet)
         )
         at = put16(at, record.hops_left)
         at = put32(at, record.tag)
-        put_bytes(at, packet.ip, packet.length)
+        put_bytes(at, whole.ip, whole.length)
         self.show(OUTBOUND, packet)
         self.packets_sent += 1
 
@@ -283,6 +297,8 @@ cdef class CarPort(UdpPort):
             self.send_numbered(record, packet, NULL, now)
             return
         traffic.host = traffic.claim.source
+        if packet.rules.is_for_guests and is_in_formation(packet.rules, destination_of(packet)):
+            traffic.host = destination_of(packet)
         self.queue.add(traffic, packet, now)
 
     cdef void drain(self, int64_t now_ns) noexcept nogil:
@@ -298,7 +314,7 @@ cdef class CarPort(UdpPort):
     ) noexcept nogil:
         """`held` is NULL, or holds the other two and is taken over."""
         cdef uint32_t length = packet.length
-        cdef uint8_t dscp = dscp_of(packet)
+        cdef uint8_t dscp = outer_dscp(packet)
         cdef const Traffic* traffic = &record.traffic
         cdef bint is_urgent = traffic.priority < USUAL_PRIORITY or not traffic.is_bulk
         self.write(record, packet, self.unconfirmed.next, self.unconfirmed.asks(length, now_ns))
@@ -315,9 +331,10 @@ cdef class CarPort(UdpPort):
     cdef inline void write(
         self, const CableRecord* record, const Packet* packet, uint32_t number, bint asks
     ) noexcept nogil:
-        cdef uint32_t header = NUMBERED_HEADER, size = packet.length, count = 1, index, length
+        cdef Packet whole = self.as_sent(packet)
+        cdef uint32_t header = NUMBERED_HEADER, size = whole.length, count = 1, index, length
         cdef uint32_t hops = record.traffic.priority << CAR_PRIORITY_SHIFT | record.hops_left
-        cdef uint8_t kind = CAR_NUMBERED, marks = dscp_of(packet)
+        cdef uint8_t kind = CAR_NUMBERED, marks = outer_dscp(packet)
         cdef uint8_t* at
         if self.spared_until_ns and record.traffic.is_bulk:
             marks |= MARK_BULK
@@ -326,8 +343,8 @@ cdef class CarPort(UdpPort):
             count = (size - 1) // (self.mtu + NUMBERED_HEADER - header) + 1
             size = (size - 1) // count + 1
         for index in range(count):
-            length = min(size, packet.length - index * size)
-            at = self.begin(kind_for(packet, kind), header + size, marks)
+            length = min(size, whole.length - index * size)
+            at = self.begin(kind_for(&whole, kind), header + size, marks)
             at = put16(at, hops | WANTS_FEEDBACK if asks else hops)
             at = put32(at, record.tag)
             at = put32(at, number)
@@ -335,7 +352,7 @@ cdef class CarPort(UdpPort):
                 at = put8(at, index)
                 at = put8(at, count)
                 memset(at + length, 0, size - length)
-            put_bytes(at, packet.ip + index * size, length)
+            put_bytes(at, whole.ip + index * size, length)
 
     cdef void poll(self, int64_t now_ns) noexcept nogil:
         """It waits in a switch wherever the oldest packet does."""

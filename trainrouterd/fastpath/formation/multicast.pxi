@@ -13,11 +13,14 @@ cdef enum:
 
 @cython.final
 cdef class Multicast:
+    """That of one zone."""
+
+    cdef Zone zone
     cdef readonly LanPort lan
     cdef readonly Notes igmp  # each message from the LAN, after its source address
     cdef public bint flooding  # the LAN gets every group, whether it has a member or not
 
-    cdef LocalPort local  # whose limits and capture apply; with a TAP it is `lan`
+    cdef LocalPort local  # whose limits and capture apply; it is `lan`, unless it is a TUN or None
     cdef CarPort low, high
     cdef Events events
     cdef Groups groups
@@ -27,14 +30,12 @@ cdef class Multicast:
     cdef Tokens igmp_tokens_of[256]  # by the last byte of the sender's address
     cdef uint8_t* spare  # for each copy of a packet
 
-    def __cinit__(
-        self, LocalPort local not None, CarPort low, CarPort high, Events events, uint32_t router
-    ):
-        self.local, self.low, self.high, self.events = local, low, high, events
-        if isinstance(local, LanPort):
-            self.lan = local
+    def __cinit__(self, Zone zone not None, CarPort low, CarPort high, Events events, router):
+        self.zone, self.local, self.low, self.high, self.events = zone, zone.port, low, high, events
+        if isinstance(zone.port, LanPort):
+            self.lan = zone.port
         else:
-            self.lan = LanPort(local.drops, -1, True, False, router, MIN_MTU)
+            self.lan = LanPort(low.drops, -1, True, False, router, MIN_MTU)
         self.igmp, self.groups = Notes(), Groups([], [])
         self.members, self.early = Members(), EarlyPackets()
         self.spare = <uint8_t*>allocate(MAX_PACKET, 1)
@@ -70,10 +71,14 @@ cdef class Multicast:
             return NO_ROUTE
         if not self.groups.look_up(destination_of(&run.whole), directory.own_tag(), &journey.tag):
             return STAYS_ON_LAN
-        if not directory.in_this_car(source) or source == directory.router:
-            return SPOOFED_SOURCE
+        if not self.zone.is_on_lan(source) or source == self.lan.router:
+            return self.zone.refuses(SPOOFED_SOURCE)
+        if self.zone.rules.ends_at_couplings:
+            journey.tag = directory.own_tag()
         while next_segment(run, &packet):
             self.local.show(INBOUND, &packet)
+            count_in(&self.zone.counts, &packet)
+            rewrite(&packet, self.zone.inward)
             set_ttl(&packet, max(packet.ip[IP_TTL] - 1, <int>TTL_ON_TRAIN))
             self.spread(&packet, &journey, now_ns)
         return PASS
@@ -95,11 +100,22 @@ cdef class Multicast:
     cdef Drop from_train(
         self, Packet* packet, const Journey* journey, Directory directory, int64_t now_ns
     ) noexcept nogil:
-        if directory.in_this_car(source_of(packet)):
+        """Main's also passes on the packets of zones that this router does not know."""
+        cdef bint is_ours = packet.zone == self.zone.rules.tag and self.local is not None
+        cdef uint32_t source = source_of(packet)
+        if is_ours and self.zone.is_on_lan(as_own(self.zone.rules, source)):
             return WRONG_WAY  # round a loop that is not blocked yet
         if destination_of(packet) >> 8 == LAN_GROUPS or protocol_of(packet) == IGMP:
             return MISADDRESSED
+        if packet.zone != packet.source_zone or packet.rules.is_for_guests:
+            return NOT_ALLOWED
+        if is_zoned(packet) and directory.is_coupled(source) and journey.tag != WHOLE_TRAIN:
+            return MISADDRESSED  # an older car has let it through a coupling
         self.spread(packet, journey, now_ns)
+        if not is_ours:
+            return PASS
+        if self.zone.rules.size:
+            rewrite(packet, self.zone.outward)
         if self.flooding or self.members.want(packet):
             return self.deliver(packet, now_ns)
         self.early.keep(packet, now_ns)
@@ -125,5 +141,6 @@ cdef class Multicast:
             return reason
         set_ttl(packet, max(packet.ip[IP_TTL] - 1, 1))
         self.local.show(OUTBOUND, packet)
+        count_out(&self.zone.counts, packet)
         self.lan.send_to_group(packet)
         return PASS

@@ -19,7 +19,7 @@ cdef inline uint32_t error_for(Drop reason) noexcept nogil:
     """The ICMP type and code that report a drop, or 0 if it is silent."""
     if reason in (NO_ROUTE, NO_FORMATION, NO_MEDIUM):
         return NET_UNREACHABLE
-    if reason in (NO_CAR, NO_HOST):
+    if reason in (NO_CAR, NO_HOST, NO_ZONE):
         return HOST_UNREACHABLE
     if reason == NO_SERVICE:
         return PORT_UNREACHABLE
@@ -31,16 +31,15 @@ cdef inline uint32_t error_for(Drop reason) noexcept nogil:
 @cython.final
 cdef class ErrorWriter:
     cdef uint8_t buffer[ERROR_LENGTH]
-    cdef uint32_t router
     cdef Rate rate
     cdef Tokens tokens
 
-    def __cinit__(self, uint32_t router):
-        self.router = router
+    def __cinit__(self):
         self.rate = Rate(<double>ERRORS_PER_S, <double>ERROR_BURST, False)
 
     cdef bint write(
-        self, Packet* error, Packet* refused, Drop reason, uint32_t mtu, int64_t now_ns
+        self, Packet* error, uint32_t router, Packet* refused, Drop reason, uint32_t mtu,
+        int64_t now_ns,
     ) noexcept nogil:
         """Build the error about `refused`, unless none may be sent."""
         cdef uint8_t* icmp = self.buffer + IP_HEADER
@@ -60,9 +59,7 @@ cdef class ErrorWriter:
         put_bytes(at, refused.ip, quoted)
         set_checksum(icmp, ICMP_HEADER + quoted, ICMP_CHECKSUM)
 
-        error[0] = own_packet(
-            self.buffer, ICMP, self.router, source_of(refused), ICMP_HEADER + quoted
-        )
+        error[0] = own_packet(self.buffer, ICMP, router, source_of(refused), ICMP_HEADER + quoted)
         return True
 
 
@@ -70,7 +67,7 @@ cdef Packet own_packet(
     uint8_t* ip, uint8_t protocol, uint32_t source, uint32_t destination, uint32_t payload
 ) noexcept nogil:
     """Write the header of a packet from the router itself, before a payload of that length."""
-    cdef Packet packet = Packet(ip, 0, IP_HEADER, False)
+    cdef Packet packet = bare_packet(ip, 0, IP_HEADER)
     memset(ip, 0, IP_HEADER)
     ip[0], ip[IP_TOS], ip[IP_TTL], ip[IP_PROTOCOL] = IP_PLAIN, CONTROL_TOS, INITIAL_TTL, protocol
     give_id(ip)

@@ -28,6 +28,7 @@ cdef enum:
     SCTP = 132
     UDP_LITE = 136
     BETWEEN_CARS = 253  # for experiments (RFC 3692); ours only from one car's router to another's
+    LENDING = 254  # likewise
 
     PORTS = 4  # the bytes of both
 
@@ -64,6 +65,14 @@ cdef struct Packet:
     # The TCP or UDP checksum holds only the pseudo-header's sum, as the kernel leaves it for a
     # network card. Such a packet is no fragment, and its transport header is whole.
     bint checksum_pending
+    uint32_t zone, source_zone  # their tags, which differ while it crosses from one to the other
+    uint8_t best_priority  # that it may have, whatever its class
+    const ZoneRules* rules  # those of its source's zone
+
+
+cdef inline Packet bare_packet(uint8_t* ip, uint32_t length, uint32_t header_length) noexcept nogil:
+    """One of main, or bytes that are no IP packet."""
+    return Packet(ip, length, header_length, False, MAIN, MAIN, 0, &NO_RULES)
 
 
 cdef inline uint32_t source_of(const Packet* packet) noexcept nogil:
@@ -176,8 +185,8 @@ cdef inline Drop parse(Packet* packet, uint8_t* ip, uint32_t size, bint pending)
     if is_valid(&header) and first >> 4 != 4:
         return NOT_IPV4
     skip(&header, 1)  # the type of service
-    packet.length = read16(&header)
-    packet.ip, packet.header_length, packet.checksum_pending = ip, (first & 0x0f) * 4, pending
+    packet[0] = bare_packet(ip, read16(&header), (first & 0x0f) * 4)
+    packet.checksum_pending = pending
     if not IP_HEADER <= packet.header_length <= packet.length <= size:
         return MALFORMED
     if pending and not transport_header_length(packet):

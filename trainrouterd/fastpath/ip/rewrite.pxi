@@ -1,4 +1,4 @@
-# The one address rewrite, used at couplings and toward the ground.
+# The one address rewrite, used at couplings, at a zone's port and toward the ground.
 #
 # - It keeps no state, so fragments need no reassembly and a restart loses nothing.
 # - It changes source and destination, and the same in the packet that an ICMP error quotes.
@@ -49,21 +49,26 @@ cdef class Mapping:
 
 
 cdef inline Drop rewrite(Packet* packet, Mapping mapping) noexcept nogil:
+    return rewrite_ends(packet, mapping, mapping)
+
+
+cdef inline Drop rewrite_ends(Packet* packet, Mapping senders, Mapping receivers) noexcept nogil:
+    """With one mapping for the addresses at the sender's end, and one for those at the other."""
     cdef TrdpPull pull
-    if not rewrite_headers(packet, mapping):
+    if not rewrite_headers(packet, senders, receivers):
         return OUT_OF_RANGE
-    if is_icmp_error(packet) and not rewrite_error(packet, mapping):
+    if is_icmp_error(packet) and not rewrite_error(packet, senders, receivers):
         return OUT_OF_RANGE
-    if read_trdp_pull(packet, &pull) and not rewrite_trdp_pull(packet, &pull, mapping):
+    if read_trdp_pull(packet, &pull) and not rewrite_trdp_pull(packet, &pull, senders):
         return OUT_OF_RANGE
     return PASS
 
 
-cdef inline bint rewrite_headers(Packet* packet, Mapping mapping) noexcept nogil:
+cdef inline bint rewrite_headers(Packet* packet, Mapping senders, Mapping receivers) noexcept nogil:
     cdef uint32_t source_gain = 0, destination_gain = 0
-    if not mapping.renumber(packet.ip + IP_SOURCE, &source_gain):
+    if not senders.renumber(packet.ip + IP_SOURCE, &source_gain):
         return False
-    if not mapping.renumber(packet.ip + IP_DESTINATION, &destination_gain):
+    if not receivers.renumber(packet.ip + IP_DESTINATION, &destination_gain):
         return False
     adjust_checksum(packet.ip + IP_CHECKSUM, source_gain + destination_gain)
     if final_destination(packet) != packet.ip + IP_DESTINATION:
@@ -94,7 +99,7 @@ cdef inline void adjust_transport(Packet* packet, uint32_t gain) noexcept nogil:
             store16(field, ALL_ONES)
 
 
-cdef bint rewrite_error(Packet* packet, Mapping mapping) noexcept nogil:
+cdef bint rewrite_error(Packet* packet, Mapping senders, Mapping receivers) noexcept nogil:
     """For a packet that `is_icmp_error`, so that its ICMP header is whole."""
     cdef Cursor icmp = read_payload(packet)
     cdef uint32_t reach = min(icmp.length, <size_t>ICMP_HEADER + IP_MAX_HEADER + TCP_HEADER)
@@ -102,15 +107,15 @@ cdef bint rewrite_error(Packet* packet, Mapping mapping) noexcept nogil:
     cdef uint8_t kind = read16(&icmp) >> 8  # without its code
     cdef uint8_t* checksum = read_bytes(&icmp, 2)
     cdef uint8_t* gateway = read_bytes(&icmp, ADDRESS_LENGTH)
-    if kind == ICMP_REDIRECT and not mapping.renumber(gateway, &unused):
+    if kind == ICMP_REDIRECT and not senders.renumber(gateway, &unused):
         return False
-    if not rewrite_quote(rest_of(&icmp), mapping):
+    if not rewrite_quote(rest_of(&icmp), receivers, senders):  # it went the other way
         return False
     adjust_checksum(checksum, difference(before, sum_bytes(icmp.data, reach)))
     return True
 
 
-cdef inline bint rewrite_quote(Cursor quote, Mapping mapping) noexcept nogil:
+cdef inline bint rewrite_quote(Cursor quote, Mapping senders, Mapping receivers) noexcept nogil:
     """A quote may end anywhere. Each field that is whole is rewritten."""
     cdef uint8_t first = read8(&quote)
     cdef uint32_t header_length = min(quote.length, <size_t>(first & 0x0f) * 4), gain = 0
@@ -123,9 +128,9 @@ cdef inline bint rewrite_quote(Cursor quote, Mapping mapping) noexcept nogil:
     if not is_valid(&quote) or first >> 4 != 4 or first < IP_PLAIN:
         return True
     if skip(&quote, ADDRESS_LENGTH):  # the destination is there too
-        packet = Packet(quote.data, quote.length, header_length, False)
-        return rewrite_headers(&packet, mapping)
-    if not mapping.renumber(source, &gain):
+        packet = bare_packet(quote.data, quote.length, header_length)
+        return rewrite_headers(&packet, senders, receivers)
+    if not senders.renumber(source, &gain):
         return False
     adjust_checksum(checksum, gain)
     return True

@@ -4,7 +4,6 @@
 # coupling rewrites it. A long one goes in parts that fit every cable, one straight after the other.
 
 cdef enum:
-    LENDING = 254  # for experiments (RFC 3692), like BETWEEN_CARS
     LENT_VERSION = 1
     LENT_HEADER = 38
 

@@ -14,6 +14,7 @@ cdef struct Claim:
     uint32_t train  # 0 unless the rank is that train's own
     uint32_t length
     uint8_t rank
+    uint8_t zone  # its number
 
 
 @cython.final
@@ -48,9 +49,16 @@ cdef class Ranking:
         self, uint32_t source, uint32_t receiver, uint32_t length
     ) noexcept nogil:
         cdef int32_t sensor = self.sensor_of_source.find(source), row
+        cdef uint8_t rank
         if sensor == NOWHERE:
-            return Claim(source, 0, length, UNLISTED)
+            return Claim(source, 0, length, UNLISTED, MAIN)
         row = self.row_of_train.find(receiver) - NOWHERE
-        return Claim(
-            source, receiver if row else 0, length, self.ranks[row * self.sensor_count + sensor]
-        )
+        rank = self.ranks[row * self.sensor_count + sensor]
+        return Claim(source, receiver if row else 0, length, rank, MAIN)
+
+    cdef inline Claim claim_of(self, const Packet* packet, uint32_t receiver) noexcept nogil:
+        """Sensors are in main, and a device of another zone may have the same address."""
+        cdef const ZoneRules* rules = packet.rules
+        if rules.number == MAIN:
+            return self.claim(source_of(packet), receiver, packet.length)
+        return Claim(as_own(rules, source_of(packet)), 0, packet.length, UNLISTED, rules.number)

@@ -26,7 +26,7 @@ cdef enum:
 cdef struct Flow:
     uint32_t source, train
     bint used
-    uint8_t rank
+    uint8_t rank, zone
     Tally tally
     Meter sent
 
@@ -71,7 +71,7 @@ cdef class Sharer:
 
     def offer(self, uint32_t source, uint8_t rank, uint32_t length, int64_t now_ns):
         """Charge one packet to its source, and say whether it passes."""
-        cdef Claim claim = Claim(source, 0, length, rank)
+        cdef Claim claim = Claim(source, 0, length, rank, MAIN)
         return self.allows(&claim, now_ns)
 
     def shares(self, int64_t now_ns):
@@ -88,6 +88,7 @@ cdef class Sharer:
                     flow.rank,
                     None if flow.rank < cut else left,
                     read_tally(&flow.tally, now_ns),
+                    flow.zone,
                 ))
         return found
 
@@ -219,11 +220,12 @@ cdef class Sharer:
                 vacant = &ways[way]
                 break
             if ways[way].source == claim.source and ways[way].train == claim.train:
-                return &ways[way]
+                if ways[way].zone == claim.zone:
+                    return &ways[way]
         for way in range(WAYS if vacant == &self.others else 0):
             if reading(&ways[way].tally.demand, now_ns) < 0.1 or ways[way].rank > claim.rank:
                 vacant = &ways[way]
         if vacant != &self.others:
             memset(vacant, 0, sizeof(Flow))
-            vacant.source, vacant.train = claim.source, claim.train
+            vacant.source, vacant.train, vacant.zone = claim.source, claim.train, claim.zone
         return vacant

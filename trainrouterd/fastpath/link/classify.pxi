@@ -41,12 +41,13 @@ cdef struct Treatment:
     Guarantee share
     uint8_t priority
     bint resent
+    bint is_granted  # the class is for whole zones, so no mark or port can claim it
     int64_t lifetime_ns  # 0 for no end
 
 
 cdef Treatment to_treatment(treatment) except *:
     cdef Treatment result
-    policy, priority, resent, lifetime_s, media, spill_below_bps, share = treatment
+    policy, priority, resent, lifetime_s, media, spill_below_bps, share, is_granted = treatment
     if not 0 <= policy < POLICIES or not 0 <= priority < 8 or resent and not lifetime_s:
         raise ValueError("no such policy or priority, or resending with no end")
     if resent and policy >= BONDED:
@@ -59,17 +60,38 @@ cdef Treatment to_treatment(treatment) except *:
     for index, tag in enumerate(sorted(media)):
         result.prefers.media[index] = tag
     result.share.per_mille = round(1000 * share)
-    result.lifetime_ns = int(lifetime_s * NS_PER_S)
+    result.lifetime_ns, result.is_granted = int(lifetime_s * NS_PER_S), is_granted
     return result
+
+
+cdef inline Treatment held_to(const Treatment* treatment, uint8_t priority) noexcept nogil:
+    """For a packet whose class is too good for its zone. It must not use up what that class has."""
+    cdef Treatment held = treatment[0]
+    held.priority = priority
+    if not held.is_granted:
+        held.share, held.resent = Guarantee(0, 0), False
+    return held
 
 
 cdef struct RuleSet:
     uint64_t words[RULE_WORDS]
 
 
+cdef inline void add_rule(RuleSet* rules, uint32_t rule) noexcept nogil:
+    rules.words[rule // 64] |= <uint64_t>1 << (rule % 64)
+
+
+cdef inline int first_rule(const RuleSet* rules) noexcept nogil:
+    cdef int word
+    for word in range(RULE_WORDS):
+        if rules.words[word]:
+            return 64 * word + lowest_bit(rules.words[word])
+    return NOWHERE
+
+
 cdef struct FirstFragment:
     uint64_t addresses
-    uint32_t datagram  # protocol and identification
+    uint32_t datagram  # zone, protocol and identification
     uint8_t traffic_class
 
 
@@ -89,7 +111,7 @@ cdef class Field:
         self.sets = <RuleSet*>allocate(len(steps), sizeof(RuleSet))
         for index, (_, rules) in enumerate(steps):
             for rule in rules:
-                self.sets[index].words[rule // 64] |= <uint64_t>1 << (rule % 64)
+                add_rule(&self.sets[index], rule)
         self.table = Ranges([(start, index) for index, (start, _) in enumerate(steps)])
 
     def __dealloc__(self):
@@ -107,6 +129,7 @@ cdef class Classifier:
     """Built from each class's treatment, and the rules. Class 0 takes what no rule matches."""
 
     cdef Field dscp, protocol, source, destination, source_port, destination_port
+    cdef RuleSet of_zone[ZONE_NUMBERS]
     cdef uint8_t class_of_rule[MAX_RULES]
     cdef Treatment treatments[MAX_CLASSES]
     cdef FirstFragment first_fragments[FRAGMENT_SLOTS]
@@ -126,6 +149,9 @@ cdef class Classifier:
             if not 0 <= rule.traffic_class < len(treatments):
                 raise ValueError("a rule names no class")
             self.class_of_rule[index] = rule.traffic_class
+            for zone in range(ZONE_NUMBERS):
+                if rule.zones is None or zone in rule.zones:
+                    add_rule(&self.of_zone[zone], index)
         self.dscp = Field([rule.dscp for rule in rules])
         self.protocol = Field([rule.protocol for rule in rules])
         self.source = Field([rule.source for rule in rules])
@@ -149,7 +175,7 @@ cdef class Classifier:
 
         # Later fragments have no ports, and must travel as their first fragment did.
         addresses = load64(packet.ip + IP_SOURCE)
-        datagram = <uint32_t>protocol_of(packet) << 16 | load16(packet.ip + IP_ID)
+        datagram = packet.rules.number << 24 | protocol_of(packet) << 16 | load16(packet.ip + IP_ID)
         first = &self.first_fragments[(datagram + fold(addresses)) % FRAGMENT_SLOTS]
         if not fragment_offset(packet):
             first[0] = FirstFragment(addresses, datagram, self.match(packet))
@@ -159,18 +185,18 @@ cdef class Classifier:
 
     cdef uint8_t match(self, const Packet* packet) noexcept nogil:
         cdef uint32_t source_port = NO_PORT, destination_port = NO_PORT, ports
-        cdef RuleSet rules
-        cdef int word
+        cdef uint32_t destination = destination_of(packet)
+        cdef RuleSet rules = self.of_zone[packet.rules.number]
+        cdef int rule
         if read_ports(packet, &ports):
             source_port, destination_port = ports >> 16, ports & 0xffff
-        memset(&rules, 0xff, sizeof(rules))
+        if packet.zone == packet.source_zone:
+            destination = as_own(packet.rules, destination)
         self.dscp.narrow(&rules, dscp_of(packet))
         self.protocol.narrow(&rules, protocol_of(packet))
-        self.source.narrow(&rules, source_of(packet))
-        self.destination.narrow(&rules, destination_of(packet))
+        self.source.narrow(&rules, as_own(packet.rules, source_of(packet)))
+        self.destination.narrow(&rules, destination)
         self.source_port.narrow(&rules, source_port)
         self.destination_port.narrow(&rules, destination_port)
-        for word in range(RULE_WORDS):
-            if rules.words[word]:
-                return self.class_of_rule[64 * word + lowest_bit(rules.words[word])]
-        return 0
+        rule = first_rule(&rules)
+        return 0 if rule == NOWHERE else self.class_of_rule[rule]

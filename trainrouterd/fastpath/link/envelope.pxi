@@ -27,6 +27,8 @@ cdef enum:
     MAX_HOPS = 31
     MAX_LIFETIME_MS = 31 << 14
 
+    ZONES_ADDRESS = 0  # a train's zones lead to the router that serves this
+
 
 # The last hop toward a train: which router is to send it, on which medium.
 cdef struct Exit:
@@ -107,8 +109,14 @@ cdef inline FlowKey identify_enveloped(Envelope* envelope, const Packet* packet)
     return key
 
 
-cdef inline uint32_t envelope_length(const Envelope* envelope) noexcept nogil:
+cdef inline uint32_t envelope_length(
+    const Envelope* envelope, const Packet* packet, bint in_carrier
+) noexcept nogil:
+    """With the packet. `in_carrier` says how a zone's goes."""
     cdef uint32_t length = RITP_HEADER + (EXIT_LENGTH if envelope.exit.router else 0)
+    length += packet.length
+    if packet.zone:
+        length += RITP_ZONE_OVERHEAD if in_carrier else ZONE_HEADER
     return length + (WAY_HEADER if envelope.way else 0)
 
 
@@ -125,7 +133,7 @@ cdef inline int64_t decode_lifetime(uint8_t code) noexcept nogil:
 
 
 cdef inline void write_envelope(
-    uint8_t* text, const Envelope* envelope, const Packet* packet, int64_t now_ns
+    uint8_t* text, const Envelope* envelope, const Packet* packet, bint in_carrier, int64_t now_ns
 ) noexcept nogil:
     cdef uint8_t* at = text + ECHO_LENGTH
     cdef int64_t expires_ns = envelope.traffic.expires_ns
@@ -137,7 +145,7 @@ cdef inline void write_envelope(
         | (RITP_HAS_EXIT if envelope.exit.router else 0)
         | (RITP_CONFIRMS if envelope.confirms else 0)
         | (RITP_WANTS_CONFIRMATION if envelope.wants_confirmation else 0)
-        | (RITP_CHECKSUM_PENDING if packet.checksum_pending else 0)
+        | (RITP_CHECKSUM_PENDING if packet.checksum_pending and not packet.zone else 0)
     )
     if envelope.first_sent_ns:  # rounded up
         age = min(encode_lifetime(now_ns - envelope.first_sent_ns) + 1, 255)
@@ -155,6 +163,10 @@ cdef inline void write_envelope(
     if envelope.exit.router:
         at = put32(at, envelope.exit.router)
         at = put32(at, envelope.exit.medium)
+    if packet.zone and in_carrier:
+        at = put_carrier(at, packet, source_of(packet), ZONES_ADDRESS, RITP_ZONE_OVERHEAD)
+    if packet.zone:
+        at = put_zone_header(at, packet)
     put_bytes(at, packet.ip, packet.length)
 
 
@@ -201,8 +213,20 @@ cdef inline Drop read_envelope(
     if age:
         envelope.first_sent_ns = now_ns - decode_lifetime(age)
     if envelope.traffic.is_message:
-        packet[0] = Packet(body.data, body.length, 0, False)
+        packet[0] = bare_packet(body.data, body.length, 0)
         if envelope.is_note and (envelope.confirms or body.length < NOTE_HEADER):
             return MALFORMED
         return PASS
-    return parse(packet, body.data, body.length, flags & RITP_CHECKSUM_PENDING)
+    return read_body(packet, body, flags & RITP_CHECKSUM_PENDING)
+
+
+cdef inline Drop read_body(Packet* packet, Cursor body, bint is_pending) noexcept nogil:
+    cdef ZoneHeader header
+    cdef Drop reason
+    if peek8(&body) >> 4 != ZONE_MARK >> 4:
+        reason = parse(packet, body.data, body.length, is_pending)
+        if reason or destination_of(packet) != ZONES_ADDRESS:
+            return reason
+        body = read_payload(packet)
+    read_zone_header(&body, &header)
+    return parse_zoned(packet, &body, &header)

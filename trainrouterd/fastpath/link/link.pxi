@@ -43,6 +43,7 @@ cdef class Link(Claimed):
     cdef bint to_train
     cdef uint32_t first, last
     cdef public bint keeps_home  # the train knows which ground routers we reach
+    cdef public bint takes_zones  # the peer needs no carrier round a zone's packet
     cdef public bint is_narrow  # it may lose long datagrams without a word
     cdef public bint is_metered, is_steered, copies_dscp
     cdef public uint8_t worst_priority  # that it carries
@@ -186,7 +187,7 @@ cdef class Link(Claimed):
         self, const Envelope* envelope, const Packet* packet, Held* held, int64_t now_ns
     ) noexcept nogil:
         """`held` is NULL, or holds the other two and is taken over."""
-        cdef uint32_t length = envelope_length(envelope) + packet.length
+        cdef uint32_t length = envelope_length(envelope, packet, not self.takes_zones)
         cdef uint8_t dscp = self.mark_for(envelope, packet, now_ns)
         cdef Drop reason = self.seal(envelope, packet, length, dscp, now_ns)
         cdef bint is_kept = envelope.is_kept and not reason and self.has_feedback()
@@ -211,7 +212,7 @@ cdef class Link(Claimed):
     ) noexcept nogil:
         if envelope.traffic.is_message or not (envelope.traffic_class or envelope.is_bonded):
             return 0
-        return passing_mark(&self.in_flight.marks, dscp_of(packet) * self.copies_dscp, now_ns)
+        return passing_mark(&self.in_flight.marks, outer_dscp(packet) * self.copies_dscp, now_ns)
 
     cdef inline Drop seal(
         self, const Envelope* envelope, const Packet* packet, uint32_t length, uint8_t dscp,
@@ -224,7 +225,7 @@ cdef class Link(Claimed):
         text = self.current.begin(length, self.is_narrow, marks)
         if text == NULL:
             return KEY_EXHAUSTED
-        write_envelope(text, envelope, packet, now_ns)
+        write_envelope(text, envelope, packet, not self.takes_zones, now_ns)
         self.current.finish(text, length)
         if not envelope.traffic.is_message:
             self.current.port.show(OUTBOUND, packet)

@@ -1,16 +1,17 @@
-# The hosts on a car's LAN: their Ethernet addresses, and packets that wait for one.
+# The hosts on a LAN: their Ethernet addresses, and packets that wait for one.
 #
-# A car's LAN is a /24, so a host's last byte is its place in the table. An old address stays in use
-# while it is asked for again. Each host has a share of the waiting room, large enough for all the
-# fragments of the largest datagram, so that a dead host cannot crowd out a live one.
+# A host's place in the network is its place in the table. An old address stays in use while it is
+# asked for again. Each host has a share of the waiting room, so that a dead host cannot crowd out a
+# live one. That holds all the fragments of the largest datagram, but a guest's is small.
 
 cdef enum:
-    HOSTS = 256
     ASK_INTERVAL_NS = 240000000  # just under the period of `Pipeline.tick`
     MAX_ASKS = 8
     FRESH_S = 30
     WAITING_ROOM = 512
     WAITING_PER_HOST = 128
+    WAITING_PER_GUEST = 4
+    TAKEN_S = 5  # for so long after a guest has spoken, no other may use its address
 
 
 cdef struct Waiting:
@@ -30,13 +31,15 @@ cdef struct Host:
 
 @cython.final
 cdef class Hosts:
-    cdef Host table[HOSTS]
+    cdef Host* table
+    cdef uint32_t size, share, waiting
     cdef Waiting seats[WAITING_ROOM]
     cdef Waiting* vacant
     cdef uint8_t* buffers
 
-    def __cinit__(self, uint32_t mtu):
+    def __cinit__(self, uint32_t size, uint32_t share, uint32_t mtu):
         cdef int index
+        self.table, self.size, self.share = <Host*>allocate(size, sizeof(Host)), size, share
         self.buffers = <uint8_t*>allocate(WAITING_ROOM, mtu)
         for index in range(WAITING_ROOM):
             self.seats[index].packet.ip = self.buffers + index * mtu
@@ -44,15 +47,16 @@ cdef class Hosts:
             self.vacant = &self.seats[index]
 
     def __dealloc__(self):
+        free(self.table)
         free(self.buffers)
 
     cdef inline Host* at(self, uint32_t address) noexcept nogil:
-        return &self.table[address % HOSTS]
+        return &self.table[address & (self.size - 1)]
 
     cdef bint hold(self, Host* host, const Packet* packet) noexcept nogil:
         """Keep a copy of a packet that fits the MTU, if there is room."""
         cdef Waiting* seat = self.vacant
-        if seat == NULL or host.waiting == WAITING_PER_HOST:
+        if seat == NULL or host.waiting == self.share:
             return False
         self.vacant, seat.next = seat.next, NULL
         copy_packet(&seat.packet, seat.packet.ip, packet)
@@ -62,6 +66,7 @@ cdef class Hosts:
             host.first = seat
         host.last = seat
         host.waiting += 1
+        self.waiting += 1
         return True
 
     cdef bint release(self, Host* host, Packet* packet) noexcept nogil:
@@ -73,6 +78,7 @@ cdef class Hosts:
         host.first, seat.next = seat.next, self.vacant
         self.vacant = seat
         host.waiting -= 1
+        self.waiting -= 1
         return True
 
 

@@ -6,6 +6,7 @@ cdef class Context:
     cdef readonly Memory memory
     cdef readonly Pacer pacer
     cdef readonly Ranking ranking
+    cdef readonly ZoneTable zone_table
     cdef Events events
     cdef Recent arrived  # packets of which a copy is known to have reached the destination
 

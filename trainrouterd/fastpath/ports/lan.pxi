@@ -34,6 +34,7 @@ cdef inline void write_ethernet(
 cdef class LanPort(LocalPort):
     cdef uint32_t router
     cdef uint8_t mac[MAC_LENGTH]
+    cdef uint8_t interface_mac[MAC_LENGTH]  # frames for that are ours too
 
     def __init__(
         self, Drops drops, int fd, bint offloading, bint udp_offloading, router, uint32_t mtu
@@ -46,9 +47,10 @@ cdef class LanPort(LocalPort):
         # It is made from the address, so a spare box takes over unnoticed.
         store16(self.mac, ROUTER_MAC_PREFIX)
         store32(self.mac + 2, router)
+        memcpy(self.interface_mac, self.mac, MAC_LENGTH)
 
     def use_socket(self, int fd, uint32_t mtu):
-        """Beside a TUN: follow the LAN's interface. `fd` is -1 while there is none."""
+        """Follow the interface of a packet socket. `fd` is -1 while there is none."""
         self.fd, self.mtu = fd, max(mtu, <uint32_t>MIN_MTU)
 
     def send_own(self, bytes data not None):
@@ -74,6 +76,7 @@ cdef class LanPort(LocalPort):
             return NOT_IPV4
         if load32(header.destination) >> 8 != GROUP_MAC_PREFIX:
             is_ip[0] = memcmp(header.destination, self.mac, MAC_LENGTH) == 0
+            is_ip[0] |= memcmp(header.destination, self.interface_mac, MAC_LENGTH) == 0
         else:
             skip(&frame, IP_DESTINATION)
             group = read32(&frame)

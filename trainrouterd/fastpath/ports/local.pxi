@@ -10,6 +10,7 @@ cdef class LocalPort(Port):
     cdef uint32_t offload_length
     cdef uint32_t link_length  # of the header before each IP packet
     cdef uint32_t mtu  # a TUN has none to keep to
+    cdef uint8_t zone  # its number
     cdef Merger merger
 
     def __init__(self, Drops drops, int fd, bint offloading, bint udp_offloading):

@@ -1,7 +1,7 @@
 # What all ports share: a descriptor, limits, and a place in the list of ports to flush.
 
 cdef enum:
-    MAX_PORTS = 32
+    MAX_PORTS = 64
 
 
 cdef class Port(Notifier):
@@ -20,7 +20,7 @@ cdef class Port(Notifier):
         self.drops = drops
 
     cdef inline Drop admit(self, const Packet* packet, int64_t now_ns) noexcept nogil:
-        cdef Claim claim = self.ranking.claim(source_of(packet), 0, packet.length)
+        cdef Claim claim = self.ranking.claim_of(packet, 0)
         return self.charge(&claim, self.sharer, now_ns)
 
     cdef inline Drop charge(self, const Claim* claim, Sharer sharer, int64_t now_ns) noexcept nogil:

@@ -99,7 +99,8 @@ cdef inline FlowKey identify(Traffic* traffic, const Packet* packet) noexcept no
     traffic.minds_order = protocol_of(packet) in (TCP, SCTP, DCCP) or (
         QUIC_PORT in (ports >> 16, ports & 0xffff)
     )
-    return FlowKey(load64(packet.ip + IP_SOURCE), ports | <uint64_t>protocol_of(packet) << 32)
+    ports |= <uint64_t>protocol_of(packet) << 32 | <uint64_t>packet.zone << 40
+    return FlowKey(load64(packet.ip + IP_SOURCE), ports)
 
 
 cdef inline uint32_t ports_of(const Packet* packet) noexcept nogil:

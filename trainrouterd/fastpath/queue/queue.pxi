@@ -132,7 +132,8 @@ cdef class FairQueue:
 
     cdef inline Party* flow_of(self, const Traffic* traffic, int64_t now_ns) noexcept nogil:
         cdef uint64_t kind = traffic.priority << 16 | traffic.claim.rank << 8 | traffic.share.number
-        cdef Party* host = self.party(NULL, kind << 32 | traffic.host, traffic, now_ns)
+        cdef uint64_t key = (traffic.claim.zone << 24 | kind) << 32 | traffic.host
+        cdef Party* host = self.party(NULL, key, traffic, now_ns)
         cdef Party* flow = NULL if host == NULL else self.party(host, traffic.flow, traffic, now_ns)
         if flow == NULL:
             if host != NULL and not host.length:

@@ -20,6 +20,7 @@ cdef class Dispatcher:
     cdef Tallies tallies
     cdef Context shared
     cdef Ranking ranking
+    cdef ZoneTable zone_table
     cdef Flows flows
     cdef Pacer pacer
     cdef uint8_t scratch[MAX_PACKET]
@@ -35,6 +36,7 @@ cdef class Dispatcher:
         self.shared, self.tallies = pipeline.shared(), Tallies()
         self.resender, self.flows = Resender(pipeline, self.tallies), Flows()
         self.ranking, self.pacer = pipeline.ranking, pipeline.pacer
+        self.zone_table = pipeline.zone_table
 
     def set_block(self, Mapping outward not None, Mapping inward not None):
         self.outward, self.inward = outward, inward
@@ -46,9 +48,19 @@ cdef class Dispatcher:
     def tally(self, uint8_t traffic_class):
         return self.tallies.of(traffic_class)[0]
 
+    cdef inline uint32_t room_for(self, const Packet* packet, uint32_t mtu) noexcept nogil:
+        """A zone's header is part of what `ritp.mtu` counts."""
+        return mtu - (RITP_ZONE_OVERHEAD if packet.zone else 0)
+
+    cdef inline bint is_a_trains(self, uint32_t address) noexcept nogil:
+        cdef PyObject* tunnel = self.by_address.find(address)
+        return tunnel != NULL and (<Tunnel>tunnel).to_train
+
     cdef inline Drop send(self, Packet* packet, int64_t waited_ns, int64_t now_ns) noexcept nogil:
         """Send a packet on, using it up. If an ICMP error is due, it is still untouched."""
         cdef PyObject* tunnel = self.by_address.find(destination_of(packet))
+        if packet.zone and self.on_train:  # all that is off board lies behind the ground's port
+            tunnel = NULL if packet.rules.ends_on_board else self.by_id.find(self.own_id)
         if tunnel == NULL or (<Tunnel>tunnel).to.id == self.own_id:
             return NO_ROUTE
         if self.on_train and self.outward is None:
@@ -63,20 +75,28 @@ cdef class Dispatcher:
         cdef int number = tunnel.lane_for(&treatment.prefers, self.shared, self.tallies)
         cdef PyObject* lane = tunnel.lane_at[number]
         cdef Policy policy = unbonded(treatment.prefers.policy)
-        cdef bint is_refused = not (<Lane>lane).paths.count and not treatment.resent
         cdef Envelope envelope
+        cdef Treatment held
         cdef Pieces pieces
         cdef Packet piece
+        cdef uint32_t mtu = self.room_for(packet, tunnel.fitting(self.mtu))
+        cdef bint is_held = treatment.priority < packet.best_priority
+        cdef bint is_refused
+        if is_held:
+            held = held_to(treatment, packet.best_priority)
+            treatment = &held
+        is_refused = not (<Lane>lane).paths.count and not treatment.resent
         if trace != NULL:
+            trace.priority = treatment.priority
             trace.toward, trace.traffic_class = tunnel.to.id, traffic_class
             trace.policy = treatment.prefers.policy if (<Lane>lane).is_bonded else policy
-        if too_big(packet, self.mtu):
+        if too_big(packet, self.room_for(packet, self.mtu)):
             return NO_MEDIUM if is_refused else TOO_BIG
         if self.on_train and not self.outward.covers(source_of(packet)):
             return NO_MEDIUM if is_refused else OUT_OF_RANGE
         address(&envelope, self.own_id, tunnel.to.id, policy, treatment.priority)
         treat(&envelope, traffic_class, treatment, now_ns - waited_ns)
-        envelope.lane = number
+        envelope.lane, envelope.takes_no_copies = number, is_held and not treatment.is_granted
         if has_expired(&envelope.traffic, now_ns):
             return EXPIRED
         # Limits name a source as this router's LAN knows it, so they come before the rewrite.
@@ -90,8 +110,8 @@ cdef class Dispatcher:
             (<Lane>lane).send(&envelope, packet, now_ns)
             return NO_MEDIUM if is_refused else PASS
 
-        clamp_mss(packet, tunnel.fitting(self.mtu))
-        open_pieces(&pieces, packet, tunnel.fitting(self.mtu))
+        clamp_mss(packet, mtu)
+        open_pieces(&pieces, packet, mtu)
         while next_piece(&pieces, &piece):
             self.dispatch(tunnel, envelope, &piece, now_ns)
         return PASS
@@ -146,7 +166,9 @@ cdef class Dispatcher:
         envelope.traffic.host = source or envelope.origin
         if toward.to_train and not envelope.traffic.is_message:
             envelope.traffic.host = destination_of(packet)
-        if envelope.is_limited:
+        if not envelope.traffic.is_message:
+            envelope.traffic.claim = self.ranking.claim_of(packet, envelope.destination)
+        elif envelope.is_limited:
             envelope.traffic.claim = self.ranking.claim(source, envelope.destination, packet.length)
 
     cdef inline void dispatch(

@@ -43,7 +43,7 @@ cdef class RelayedWay(Claimed):
 
     cdef int64_t serve(self, int64_t now_ns) noexcept nogil:
         """As a link does. But no probe would show that it is back, so it polls while wanted."""
-        cdef Packet nothing = Packet(&long_text[0], 0, 0, False)
+        cdef Packet nothing = bare_packet(&long_text[0], 0, 0)
         if self.link is None:
             return NEVER
         if self.is_claimed(NO_CLAIM):

@@ -45,10 +45,12 @@ cdef class Ritp(Dispatcher):
         cdef bint ends_here
         cdef Drop reason = read_envelope(&message, &envelope, packet, now_ns - waited_ns)
         ours[0] = False
-        if not (reason or envelope.traffic.is_message or link.current is None):
-            link.current.port.show(INBOUND, packet)
         if reason:
             return reason
+        if not envelope.traffic.is_message:
+            self.zone_table.give_rules(packet)
+            if link.current is not None:
+                link.current.port.show(INBOUND, packet)
         reason = self.steer(link, &envelope, packet, &ends_here, now_ns)
         if not ends_here:
             return reason
@@ -101,7 +103,7 @@ cdef class Ritp(Dispatcher):
             if self.inward is None or not self.inward.covers(destination_of(packet)):
                 return MISADDRESSED
             reason = rewrite(packet, self.inward)
-        elif is_bonded:
+        elif is_bonded and not packet.zone:
             tunnel = self.by_address.find(destination_of(packet))
             if tunnel == NULL:
                 return NO_ROUTE
@@ -158,7 +160,7 @@ cdef class Ritp(Dispatcher):
             return SPOOFED_SOURCE
         if envelope.is_bonded:
             return PASS if self.is_ground(envelope.destination) else NO_ROUTE
-        tunnel = self.for_trains.find(destination_of(packet))
+        tunnel = self.for_trains.find(ZONES_ADDRESS if packet.zone else destination_of(packet))
         if tunnel == NULL:
             return NO_ROUTE
         if (<Tunnel>tunnel).service and (<Tunnel>tunnel).to.id != envelope.destination:
@@ -199,10 +201,10 @@ cdef class Ritp(Dispatcher):
         envelope.hops_left -= 1
         envelope.has_copies = True  # for all that we know
         self.weigh(<Tunnel>tunnel, envelope, packet, now_ns)
-        if not envelope.is_ordered:  # if we have the origin's classes
+        if not (envelope.is_ordered or packet.best_priority):  # if we have the origin's classes
             envelope.traffic.share = self.classifier.treatments[envelope.traffic_class].share
         if (<Tunnel>tunnel).is_narrow and not envelope.traffic.is_message:
-            clamp_mss(packet, (<Tunnel>tunnel).fitting(self.mtu))
+            clamp_mss(packet, self.room_for(packet, (<Tunnel>tunnel).fitting(self.mtu)))
 
         if envelope.exit.router == self.own_id:
             paths, envelope.exit.router = (<Tunnel>tunnel).direct_by(envelope.exit.medium), 0
@@ -237,7 +239,7 @@ cdef class Ritp(Dispatcher):
 
     cdef void flush(self, int64_t now_ns) noexcept nogil:
         """Send the confirmations of this cycle in one message, by the way that loses least."""
-        cdef Packet body = Packet(&self.confirmations[0], self.confirmations_length, 0, False)
+        cdef Packet body = bare_packet(&self.confirmations[0], self.confirmations_length, 0)
         if body.length:
             self.confirmations_length = 0
             self.answer(self.confirming, LEAST_LOSS, &body, now_ns)
@@ -262,7 +264,7 @@ cdef class Ritp(Dispatcher):
 
     cdef void tick(self, int64_t now_ns) noexcept nogil:
         cdef uint8_t feedback[1 + RELAYED_WAYS * MAX_FEEDBACK]
-        cdef Packet body = Packet(&feedback[0], 0, 0, False)
+        cdef Packet body = bare_packet(&feedback[0], 0, 0)
         cdef Ring* place = self.reordering.owed.after
         cdef Sender* sender
         self.resender.tick(now_ns)

@@ -3,19 +3,32 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from trainrouterd.config import zone_plan
 from trainrouterd.config.addressing import tag_of, tags_of_medium
 from trainrouterd.config.models import Config, TrafficClass
 from trainrouterd.config.wording import suggestion
+from trainrouterd.config.zones import MAIN, Zone
 from trainrouterd.fastpath.core import Classifier, Ritp
 from trainrouterd.fastpath.tables import Carriage, ClassRule, Treatment, span_of
 from trainrouterd.ritp.choice.selection import USES
 
 USUAL_RESEND_S = 5.0
+ONLY_MAIN = {MAIN: Zone()}
 POLICIES = {use: policy for policy, use in USES.items()}
 
 
-def classifier(classes: Iterable[TrafficClass]) -> Classifier:
-    """Classes are numbered from 1, in order. Class 0 is the rest, switched by rate."""
+def classifier_of(config: Config) -> Classifier:
+    zones = {name: zone_plan.settings_of(config, name) for name in zone_plan.names(config)}
+    return classifier(config.classes.values(), zones)
+
+
+def classifier(
+    classes: Iterable[TrafficClass], zones: Mapping[str, Zone] = ONLY_MAIN
+) -> Classifier:
+    """Classes are numbered from 1, in order. Class 0 is the rest, switched by rate.
+
+    `zones` are in the order of their numbers.
+    """
     treatments = [treatment(TrafficClass())]
     rules = []
     for number, settings in enumerate(classes, start=1):
@@ -28,6 +41,7 @@ def classifier(classes: Iterable[TrafficClass]) -> Classifier:
             destination=[span_of(network) for network in settings.destination],
             source_port=settings.source_port,
             destination_port=settings.destination_port,
+            zones=_zones(settings, zones),
         )
         if settings.port:
             rules.append(rule._replace(source_port=settings.port))
@@ -35,6 +49,14 @@ def classifier(classes: Iterable[TrafficClass]) -> Classifier:
         else:
             rules.append(rule)
     return Classifier(treatments, rules)
+
+
+def _zones(settings: TrafficClass, zones: Mapping[str, Zone]) -> list[int] | None:
+    """Guests, and zones that we do not know, claim no class by their marks or ports alone."""
+    if settings.matches_everything:
+        return None
+    named = settings.zone or [name for name, zone in zones.items() if not zone.guests]
+    return [number for number, name in enumerate(zones) if name in named]
 
 
 def treatment(settings: TrafficClass) -> Treatment:
@@ -46,6 +68,7 @@ def treatment(settings: TrafficClass) -> Treatment:
         sorted({tag_of(medium) for medium in settings.media}),
         settings.spill_below or 0,
         settings.share or 0,
+        bool(settings.zone) or settings.matches_everything,
     )
 
 
@@ -72,6 +95,7 @@ def describe(classes: Mapping[str, TrafficClass], ritp: Ritp) -> list[dict[str, 
             "priority": settings.priority,
             "resend": settings.resend,
             "lifetime_s": treatment(settings).lifetime_s or None,
+            "zones": settings.zone,
             "media": settings.media,
             "spill_below_bps": settings.spill_below,
             "share": settings.share,

@@ -15,10 +15,13 @@ from trainrouterd.daemon.explain import Explainer
 
 
 def explain(network, car, source, destination):
-    config = SimpleNamespace(formation=car.settings, ritp=SimpleNamespace(routes=[]), classes={})
+    config = SimpleNamespace(
+        formation=car.settings, ritp=SimpleNamespace(routes=[]), classes={}, zones={}
+    )
     formation = SimpleNamespace(discovery=car.discovery, describe=lambda: {"ports": []})
     limits = SimpleNamespace(sensor_named=lambda _: None, limits=[], capacities={})
-    explainer = Explainer(config, network.pipelines[car], formation, None, limits)
+    pipeline = network.pipelines[car]
+    explainer = Explainer(config, pipeline, formation, None, limits, {"main": pipeline.main})
     return asyncio.run(explainer.explain({"source": source, "destination": destination}))
 
 

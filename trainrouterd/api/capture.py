@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
 from trainrouterd.api.subscription import line
+from trainrouterd.config import zone_plan
 from trainrouterd.config.wording import suggestion
 from trainrouterd.errors import UserError
 from trainrouterd.fastpath.core import Capture, Port
@@ -25,8 +26,8 @@ def _block(kind: int, body: bytes, option: int = 0, value: bytes = b"") -> bytes
 
 
 class Captures:
-    def __init__(self, ports: Mapping[str, Port], names: list[str]) -> None:
-        self._ports, self._names = ports, names
+    def __init__(self, ports: Mapping[str, Port], names: list[str], zones: list[str]) -> None:
+        self._ports, self._names, self._zones = ports, names, zones
 
     async def serve(
         self,
@@ -45,13 +46,16 @@ class Captures:
                 raise UserError(f"there is no port {name!r}; {suggestion(name, self._names)}")
             if self._ports[name].capture:
                 raise UserError(f"{name} is being captured already")
-        capture, missed = Capture(), 0
+        zone = request.get("zone")
+        if zone is not None and zone not in self._zones:
+            raise UserError(f"there is no zone {zone!r}; {suggestion(str(zone), self._zones)}")
+        capture, missed = Capture(None if zone is None else zone_plan.tag(zone)), 0
         head = _block(SECTION, struct.pack("=IHHq", BYTE_ORDER, 1, 0, -1))
         try:
             for number, name in enumerate(names):
                 self._ports[name].capture, self._ports[name].capture_interface = capture, number
                 head += _block(INTERFACE, struct.pack("=HxxI", IPV4, 65535), NAME, name.encode())
-            await write(line({"result": names}) + head)
+            await write(line({"result": names, "zone": zone}) + head)
             while is_wanted():
                 await asyncio.sleep(FETCH_S)
                 if blocks := capture.take():

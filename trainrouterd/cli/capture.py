@@ -14,6 +14,7 @@ import click
 
 from trainrouterd.api.client import checked, connected
 from trainrouterd.cli.output import is_standard_output, writing
+from trainrouterd.errors import UserError
 
 PACKET, STATISTICS = 6, 5
 _HEAD = struct.Struct("=II")
@@ -22,7 +23,8 @@ _MISSED = struct.Struct("=24xQ")
 
 @click.command()
 @click.option("-w", "-o", "--output", type=Path, metavar="FILE", help="Else standard output.")
-@click.option("--port", "ports", multiple=True, help="local, low, high or a medium; else all.")
+@click.option("--port", "ports", multiple=True, help="local, low, high, a medium or a zone.")
+@click.option("--zone", metavar="NAME", help="Only this zone's packets.")
 @click.option("-c", "--count", type=click.IntRange(1), help="Stop after so many packets.")
 @click.option("--seconds", type=click.FloatRange(0, 1e6), help="Stop after this long.")
 @click.pass_obj
@@ -30,6 +32,7 @@ def capture(
     path: Path,
     output: Path | None,
     ports: tuple[str, ...],
+    zone: str | None,
     count: int | None,
     seconds: float | None,
 ) -> None:
@@ -40,7 +43,7 @@ def capture(
     with (
         suppress(BrokenPipeError),
         ExitStack() as files,
-        closing(_captured(path, ports, seconds)) as blocks,
+        closing(_captured(path, ports, zone, seconds)) as blocks,
     ):
         file = None
         for kind, block in blocks:
@@ -55,16 +58,19 @@ def capture(
 
 
 def _captured(
-    path: Path, ports: tuple[str, ...], seconds: float | None
+    path: Path, ports: tuple[str, ...], zone: str | None, seconds: float | None
 ) -> Generator[tuple[int, bytes], None, None]:
     with connected(path) as control, control.makefile("rb") as stream:
-        control.sendall(json.dumps({"follow": "capture", "ports": ports}).encode() + b"\n")
-        names = checked(json.loads(stream.readline()))["result"]
+        request = {"follow": "capture", "ports": ports, "zone": zone}
+        control.sendall(json.dumps(request).encode() + b"\n")
+        answer = checked(json.loads(stream.readline()))
+        if answer.get("zone") != zone:
+            raise UserError("the daemon is of a release that knows no zones; restart it")
         control.settimeout(None)
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGALRM):  # the daemon then finishes
             signal.signal(number, lambda *_: control.shutdown(socket.SHUT_WR))
         signal.setitimer(signal.ITIMER_REAL, seconds or 0)
-        click.echo(f"capturing on {', '.join(names)}", err=True)
+        click.echo(f"capturing on {', '.join(answer['result'])}", err=True)
         try:
             yield from _blocks(stream)
         finally:

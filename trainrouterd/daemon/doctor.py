@@ -10,11 +10,13 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from trainrouterd.config import zone_plan
 from trainrouterd.config.models import Config
 from trainrouterd.config.values import NamedAddress
-from trainrouterd.daemon.guard import Guard, Sides, lan_interface
+from trainrouterd.daemon import zone_doctor
+from trainrouterd.daemon.guard import Guard, Sides, lan_interface, ours_of
 from trainrouterd.daemon.named_files import NamedFiles
-from trainrouterd.fastpath.core import INTER_CAR_OVERHEAD
+from trainrouterd.fastpath.core import INTER_CAR_OVERHEAD, ZONE_OVERHEAD_ON_CABLES
 from trainrouterd.management import health
 from trainrouterd.management.health import Finding, Topics, Verdict, judge
 from trainrouterd.system import database, disk, interfaces, sandbox, udp
@@ -47,7 +49,7 @@ def examine(
         links = topics["links"]() if topics else []
         findings += [*_privileges(config), *_kernel(config, device), *_ports(config, bool(device))]
         findings += [*_sockets(sockets), *_host_names(config, links), *_strangers(config)]
-        findings += [*_lan(config), *_sandbox(config)]
+        findings += [*_lan(config), *_sandbox(config), *zone_doctor.examine(config, bool(device))]
     elif config.sensornet:
         radio = config.sensornet.radio
         usable = (
@@ -93,10 +95,12 @@ def _privileges(config: Config) -> Iterator[Finding]:
     ):
         bad = f"{name} is missing; use the systemd unit, or run as root"
         yield judge("capabilities", held >> CAPABILITIES[name] & 1, f"it has {name}", "fault", bad)
-    if config.formation and config.local.kind == "tun":
-        bad = "CAP_NET_RAW is missing, so the LAN has no multicast; use this version's systemd unit"
+    if config.zone_interfaces or (config.formation and config.local.kind == "tun"):
+        lost = "no zone has a port" if config.zone_interfaces else "the LAN has no multicast"
+        bad = f"CAP_NET_RAW is missing, so {lost}; use this version's systemd unit"
+        verdict: Verdict = "fault" if config.zone_interfaces else "warning"
         has_it = held >> CAPABILITIES["CAP_NET_RAW"] & 1
-        yield judge("capabilities", has_it, "it has CAP_NET_RAW", "warning", bad)
+        yield judge("capabilities", has_it, "it has CAP_NET_RAW", verdict, bad)
     bad = "cannot open /dev/net/tun; run `modprobe tun`, and give it mode 0666"
     yield judge("tun", os.access("/dev/net/tun", os.W_OK), "/dev/net/tun is usable", "fault", bad)
 
@@ -121,7 +125,8 @@ def _kernel(config: Config, device: "Device | None") -> Iterator[Finding]:
 
 def _ports(config: Config, is_running: bool) -> Iterator[Finding]:
     sides = config.formation.cables if config.formation else []
-    needs = dict.fromkeys(sides, config.local.mtu + INTER_CAR_OVERHEAD)
+    overhead = INTER_CAR_OVERHEAD + ZONE_OVERHEAD_ON_CABLES * bool(zone_plan.named(config))
+    needs = dict.fromkeys(sides, config.local.mtu + overhead)
     for medium in config.media.values():
         targets = [each for several in medium.connect.values() for each in several]
         is_ipv6 = any(isinstance(t, NamedAddress) or t.address.version == 6 for t in targets)
@@ -231,7 +236,7 @@ def _gaps(config: Config, sides: Sides) -> Iterator[Finding]:
         yield Finding("strangers", "fault", bad)
     shared = sides.shared
     if sides.outside is None:
-        inside = {*sides.lan, "lo", config.local.device}
+        inside = {*sides.lan, "lo", *ours_of(config)}
         if all(each.interface in inside for each in interfaces.addresses()):
             shared = sides.lan
     for name in shared:
@@ -239,7 +244,7 @@ def _gaps(config: Config, sides: Sides) -> Iterator[Finding]:
         yield Finding("strangers", "warning", f"{bad}; let only the medium's port in from outside")
     for name in sides.exits:
         yield Finding("strangers", "ok", f"terminals may leave by {name}, as guard.exits says")
-    for name in sorted(interfaces.with_default_routes() - {*sides.lan, config.local.device, "lo"}):
+    for name in sorted(interfaces.with_default_routes() - {*sides.lan, *ours_of(config), "lo"}):
         if not sides.is_outside(name):
             bad = f"the default route by {name} is open both ways, since no medium names it"
             yield Finding("strangers", "warning", f"{bad}; add it to guard.exits or guard.lan")

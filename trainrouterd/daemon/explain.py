@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import Field, PlainValidator, ValidationError
 
 from trainrouterd.api.calls import Options
-from trainrouterd.config import values
+from trainrouterd.config import values, zone_plan
 from trainrouterd.config.addressing import Plan, tag_of, train_id
-from trainrouterd.config.fields import Address, Port
+from trainrouterd.config.fields import Address, Name, Port
 from trainrouterd.config.models import Config, TrafficClass
-from trainrouterd.config.wording import one_line
+from trainrouterd.config.wording import one_line, suggestion
+from trainrouterd.config.zones import MAIN
 from trainrouterd.errors import UserError
-from trainrouterd.fastpath.core import Drop, Pipeline, Policy, dry_run
+from trainrouterd.fastpath.core import Drop, Pipeline, Policy, Zone, dry_run
 from trainrouterd.fastpath.reasons import MEANINGS
 from trainrouterd.fastpath.tables import TriedWay, Verdict
 from trainrouterd.formation.service import FormationService
@@ -35,6 +36,7 @@ HEADERS = 40  # of IP and TCP
 class Question(Options):
     source: Address
     destination: Address
+    zone: Name = MAIN
     dscp: Annotated[int, PlainValidator(values.dscp)] = 0
     protocol: Annotated[int, PlainValidator(values.protocol)] = 17
     source_port: Port = 49152
@@ -68,6 +70,7 @@ class Outcome:
 
     source: IPv4Address
     destination: IPv4Address
+    zone: str
     traffic_class: str | None = None
     ports: list[str] = field(default_factory=list)
     steps: list[dict[str, str]] = field(default_factory=list)
@@ -83,24 +86,31 @@ class Explainer:
     formation: FormationService | None
     ritp: "RitpService | None"
     limits: LimitService
+    zones: dict[str, Zone]
 
     async def explain(self, request: dict[str, Any]) -> dict[str, Any]:
         try:
             asked = Question.model_validate({k: v for k, v in request.items() if k != "show"})
         except ValidationError as error:
             raise UserError(one_line(error, Question)) from None
-        outcome, reason = Outcome(asked.source, asked.destination), None
+        if asked.zone not in self.zones:
+            fix = suggestion(asked.zone, list(self.zones))
+            raise UserError(f'there is no zone "{asked.zone}"; {fix}')
+        outcome, reason = Outcome(asked.source, asked.destination, asked.zone), None
         try:
-            if self.formation and self.config.formation:
-                self._on_board(asked, outcome, self.formation, self.config.formation.plan)
+            if (verdict := self._ask(asked)).crossed_into is not None or asked.zone != MAIN:
+                self._in_zones(asked, outcome, verdict)
+            elif self.formation and self.config.formation:
+                self._on_board(asked, outcome, verdict, self.formation, self.config.formation.plan)
             else:
-                self._by_the_line(asked, outcome)
+                self._by_the_line(asked, outcome, verdict)
             self._limit(asked, outcome)
         except DroppedError as error:
             outcome.say("drop", f"{error.reason}: {error}")
             outcome.ports, reason = [], error.reason
         return {
             "dropped": reason,
+            "zone": outcome.zone,
             "class": outcome.traffic_class,
             "source": str(outcome.source),
             "destination": str(outcome.destination),
@@ -112,14 +122,56 @@ class Explainer:
         if asked.destination.is_multicast:
             raise UserError("only unicast can be explained; [multicast] says how far a group goes")
         try:
-            return dry_run(self.pipeline, asked.packet(), from_lan)
+            return dry_run(self.pipeline, asked.packet(), from_lan, self.zones[asked.zone])
         except ValueError as error:
             raise UserError(str(error)) from None
 
+    def _in_zones(self, asked: Question, outcome: Outcome, verdict: Verdict) -> None:
+        """For all but a packet that stays in main."""
+        if verdict.crossed_into is not None:
+            outcome.zone = list(self.zones)[verdict.crossed_into]
+            outcome.say("zone", f"a rule lets it from {asked.zone} into {outcome.zone}")
+        else:
+            outcome.say("zone", f"it stays in {asked.zone}")
+        port, car = self._side_of(verdict), self.formation
+        if verdict.dropped is Drop.WRONG_WAY and not port:
+            if zone_plan.settings_of(self.config, asked.zone).guests:
+                raise DroppedError("wrong_way", "a router passes nothing from one guest to another")
+            return outcome.say("route", "its sender reaches it without this router")
+        if port in ("low", "high") and car and self.config.formation:
+            outcome.ports, plan = [port], self.config.formation.plan
+            own = zone_plan.own_networks(self.config, outcome.zone)[0]
+            if plan.overlaps(IPv4Network(asked.destination)) and asked.destination not in own:
+                self._along_train(outcome, verdict, car, plan)
+                outcome.destination = own[0] + (int(outcome.destination) & 0xFFFF)
+                outcome.say(
+                    "rewrite", f"if its network is like ours, that is {outcome.destination}"
+                )
+            else:
+                outcome.say("route", f"by {port} to the next car")
+            self._between_cars(outcome, verdict, car)
+        elif port:
+            outcome.ports = [port]
+            outcome.source, outcome.destination = _addresses(verdict.packet)
+            outcome.say(
+                "route", f"by the port {port}, from {outcome.source} to {outcome.destination}"
+            )
+        elif verdict.port:
+            outcome.say("route", "to this router's name server")
+        elif verdict.traffic_class is not None:
+            self._class(asked, outcome, verdict)
+            outcome.source, outcome.destination = _addresses(verdict.packet)
+            outcome.say(
+                "rewrite", f"by radio, it is from {outcome.source} to {outcome.destination}"
+            )
+            self._media(outcome, verdict, every_link=bool(car))
+        is_left_behind = self.zones[outcome.zone].ends_on_board and not port
+        details = {Drop.NO_ROUTE: "the ground router has no port for this zone"}
+        return _check(verdict, details if is_left_behind else {})
+
     def _on_board(
-        self, asked: Question, outcome: Outcome, car: FormationService, plan: Plan
+        self, asked: Question, outcome: Outcome, verdict: Verdict, car: FormationService, plan: Plan
     ) -> None:
-        verdict = self._ask(asked)
         source, destination = _addresses(verdict.packet)
         is_from_train, is_for_train = (
             plan.overlaps(IPv4Network(each)) for each in (asked.source, destination)
@@ -151,9 +203,9 @@ class Explainer:
         return _check(verdict, self._details_on_board(verdict))
 
     def _side_of(self, verdict: Verdict) -> str | None:
-        ports = self.pipeline.local, self.pipeline.low, self.pipeline.high
-        names = zip(("local", "low", "high"), ports, strict=True)
-        return next((name for name, port in names if port is verdict.port), None)
+        ports = {zone_plan.port_name(name): zone.port for name, zone in self.zones.items()}
+        sides = [("low", self.pipeline.low), ("high", self.pipeline.high), *ports.items()]
+        return next((name for name, port in sides if port and port is verdict.port), None)
 
     def _details_on_board(self, verdict: Verdict) -> dict[Drop, str]:
         details = {
@@ -192,17 +244,18 @@ class Explainer:
             outcome.traffic_class, rules = self._numbered(verdict.traffic_class)
             found = outcome.traffic_class or "no class"
             outcome.say("class", f"{found} matches: priority {rules.priority} between cars")
+            _say_if_held(outcome, verdict, rules)
         for port in car.describe()["ports"]:
             if port["side"] in outcome.ports and len(cables := port["cables"]) > 1:
                 states = " and ".join(f"{each['interface']} ({each['state']})" for each in cables)
                 outcome.say("cables", f"a copy goes by each of {states}")
 
-    def _by_the_line(self, asked: Question, outcome: Outcome) -> None:
+    def _by_the_line(self, asked: Question, outcome: Outcome, verdict: Verdict) -> None:
         from trainrouterd.ritp.routing.network import Network
 
         network = self.ritp and self.ritp.control
         assert isinstance(network, Network)
-        blocks, verdict = network.trains.blocks.values(), self._ask(asked)
+        blocks = network.trains.blocks.values()
         is_for_train = any(asked.destination in block for block in blocks)
         if is_for_train and verdict.port and not verdict.dropped:
             outcome.say("route", "it is from a train, so the ground's firewall decides")
@@ -239,6 +292,7 @@ class Explainer:
         how += f"{', resent' * rules.resend}, priority {rules.priority}"
         how += f", with a share of {100 * rules.share:g}%" if rules.share else ""
         outcome.say("class", f"{found}: {how}")
+        _say_if_held(outcome, verdict, rules)
         if asked.size > self.config.ritp.mtu:
             outcome.say(
                 "size", f"over ritp.mtu, {self.config.ritp.mtu}: fragmented, or refused if DF"
@@ -283,21 +337,32 @@ class Explainer:
             outcome.say("media", f"the train has chosen {', '.join(exits)}")
 
     def _limit(self, asked: Question, outcome: Outcome) -> None:
-        name, steps = self.limits.sensor_named(asked.source), len(outcome.steps)
+        name = self.limits.sensor_named(asked.source) if asked.zone == MAIN else None
+        steps = len(outcome.steps)
         for port in outcome.ports:
             own = [
                 each
                 for each in self.limits.limits
                 if port in each.port and asked.source in each.source
+                if not each.zone or asked.zone in each.zone
             ]
-            if limit := max(own, key=lambda each: each.source.prefixlen, default=None):
+            if limit := max(
+                own, key=lambda each: (each.source.prefixlen, bool(each.zone)), default=None
+            ):
                 rate = f"{limit.rate.value:,.0f} {'bit' if limit.rate.in_bits else 'packets'}/s"
                 outcome.say("limit", f"on {port}, each source in {limit.source} may send {rate}")
             if port in self.limits.capacities:
                 rank = f"by the rank of sensor {name}" if name else "last, as it is no sensor"
                 outcome.say("limit", f"it shares the capacity of {port} {rank}")
+        if rate_bps := zone_plan.settings_of(self.config, asked.zone).guest_rate:
+            outcome.say("limit", f"each guest gets at most {rate_bps:,.0f} bit/s each way")
         if len(outcome.steps) == steps:
             outcome.say("limit", "none applies")
+
+
+def _say_if_held(outcome: Outcome, verdict: Verdict, rules: TrafficClass) -> None:
+    if verdict.priority is not None and verdict.priority > rules.priority:
+        outcome.say("class", f"its zone's settings hold it to priority {verdict.priority}")
 
 
 def _check(verdict: Verdict, details: dict[Drop, str]) -> None:

@@ -13,6 +13,7 @@ from trainrouterd.daemon.named_files import NamedFiles
 from trainrouterd.fastpath.core import Pipeline
 from trainrouterd.feature import Context, Ports
 from trainrouterd.system.edges import edge
+from trainrouterd.zones import service as zones_service
 
 if TYPE_CHECKING:
     from trainrouterd.limits.service import LimitService
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
 
 async def start_router(context: Context, files: NamedFiles, ports: Ports) -> None:
     config, pipeline = context.config, ports.pipeline
-    formation = position = media = ritp = messages = None
+    formation = position = media = ritp = messages = fleet = None
+    zones = zones_service.start(context, ports)
 
     if config.formation:
         from trainrouterd.formation import multicast
@@ -34,11 +36,7 @@ async def start_router(context: Context, files: NamedFiles, ports: Ports) -> Non
         formation = await formation_service.start(context, ports)
         multicast.start(context, ports, partial(guard.lan_interface, config))
         _classify_between_cars(context, pipeline)
-
-    if config.local.kind == "tap":
-        from trainrouterd.formation import gateway
-
-        gateway.start(context, pipeline)
+        zones.block = partial(getattr, formation.watch, "block")
 
     if config.position:
         from trainrouterd.position import service as position_service
@@ -55,6 +53,7 @@ async def start_router(context: Context, files: NamedFiles, ports: Ports) -> Non
         from trainrouterd.ritp import service as ritp_service
 
         ritp = ritp_service.start(context, ports, lambda: files.identity or identity, media)
+        zones.on_ground = ritp.zones_on_ground
 
     from trainrouterd.limits import service as limits_service
 
@@ -63,7 +62,8 @@ async def start_router(context: Context, files: NamedFiles, ports: Ports) -> Non
     if ritp:
         messages = await _start_feeds_and_messages(context, ritp, limits, locate)
 
-    context.api.queries["explain"] = Explainer(config, pipeline, formation, ritp, limits).explain
+    explainer = Explainer(config, pipeline, formation, ritp, limits, zones.zones)
+    context.api.queries["explain"] = explainer.explain
 
     if formation and ritp:
         from trainrouterd.formation import radio_cars
@@ -78,7 +78,17 @@ async def start_router(context: Context, files: NamedFiles, ports: Ports) -> Non
     if formation or config.role == "ground":
         from trainrouterd.ground import service as ground_service
 
-        await ground_service.start(context, formation, ritp, files.dns_key)
+        fleet = await ground_service.start(context, formation, ritp, files.dns_key)
+
+    if config.names_device:
+        from trainrouterd.zones import names
+
+        if formation:
+            await names.start(context, pipeline, names.on_board(context, formation.discovery))
+        elif fleet:
+            await names.start(
+                context, pipeline, partial(ground_service.answerer_for, config, fleet)
+            )
 
     if ritp and media and messages:
         from trainrouterd.management import service as management_service
@@ -124,7 +134,7 @@ def _classify_between_cars(context: Context, pipeline: Pipeline) -> None:
         if context.config.classes:
             from trainrouterd.ritp.choice import classes
 
-            classifier = classes.classifier(context.config.classes.values())
+            classifier = classes.classifier_of(context.config)
         pipeline.low.classifier = pipeline.high.classifier = classifier
 
     follow_settings()

@@ -6,6 +6,8 @@ send through the box, and on through our device as if from the LAN. These rules 
 - Nothing is forwarded from or to an outside interface, except by one of `guard.exits`.
 - Nothing from outside reaches a LAN address of the box, or reaches the box from a LAN address,
   except on a medium's own port.
+- The kernel neither takes nor sends anything on a zone's port but DHCP. The daemon reads that port
+  before these rules apply. They hold even if the guard is turned off.
 
 Rules go by an interface's name, so they are there before a modem is.
 """
@@ -30,6 +32,7 @@ log = logging.getLogger(__name__)
 
 KEEP = "TRAINROUTERD_KEEP_GUARD"
 RETRY_S = 1.0
+DHCP_PORT = 67
 
 Networks = list[IPv4Network | IPv6Network]
 
@@ -49,7 +52,7 @@ class Sides(NamedTuple):
 
 
 def sides_of(config: Config, addresses: list[interfaces.Address]) -> Sides:
-    addresses = [each for each in addresses if each.interface != config.local.device]
+    addresses = [each for each in addresses if each.interface not in ours_of(config)]
     media = _names(*(medium.interface for medium in config.media.values()))
     cables = _names(*config.formation.cables) if config.formation else set()
     exits = _names(*config.guard.exits)
@@ -70,6 +73,11 @@ def sides_of(config: Config, addresses: list[interfaces.Address]) -> Sides:
     return sides._replace(
         own_addresses=sorted(own, key=str), lan_networks=sorted(networks, key=str)
     )
+
+
+def ours_of(config: Config) -> set[str]:
+    """The interfaces that are on neither side, since the daemon routes for them."""
+    return {config.local.device, *_names(config.names_device, *config.zone_interfaces.values())}
 
 
 def lan_interface(config: Config) -> str | None:
@@ -105,6 +113,43 @@ def _lan(config: Config, addresses: list[interfaces.Address], modems: set[str]) 
 
 
 def rules_for(config: Config, sides: Sides) -> nftables.Chains:
+    chains = _for_zones(config)
+    for name, rules in _for_strangers(config, sides).items() if config.guard.enabled else ():
+        chains[name] = chains.get(name, []) + rules
+    return chains
+
+
+def _for_zones(config: Config) -> nftables.Chains:
+    ports = sorted(_names(*config.zone_interfaces.values()))
+    if not ports:
+        return {}
+
+    def only_dhcp(key: Literal["iifname", "oifname"], names: list[str]) -> list[bytes]:
+        ours = nftables.port("dport" if key == "iifname" else "sport", DHCP_PORT)
+        ends = nftables.ipv4() + nftables.udp() + ours + nftables.ACCEPT, nftables.DROP
+        return [nftables.interface(key, name) + end for name in names for end in ends]
+
+    # With br_netfilter, frames from one port of a bridge to another pass the first two chains.
+    unbridged = [name for name in ports if interfaces.make_of(name).kind != "bridge"]
+    ways: list[tuple[Literal["iifname", "oifname"], ...]] = [
+        ("iifname", "oifname"),
+        ("oifname", "iifname"),
+    ]
+    return {
+        "prerouting": only_dhcp("iifname", unbridged),
+        "forward": [
+            nftables.interface(one, name)
+            + nftables.interface(other, name, equal=False)
+            + nftables.DROP
+            for name in (*ports, *sorted(_names(config.names_device)))
+            for one, other in ways
+        ],
+        "input": only_dhcp("iifname", ports),
+        "output": only_dhcp("oifname", ports),
+    }
+
+
+def _for_strangers(config: Config, sides: Sides) -> nftables.Chains:
     def outside(key: Literal["iifname", "oifname"], but: list[str]) -> list[bytes]:
         if sides.outside is not None:
             return [nftables.interface(key, name) for name in sides.outside if name not in but]
@@ -112,7 +157,7 @@ def rules_for(config: Config, sides: Sides) -> nftables.Chains:
         return [b"".join(nftables.interface(key, name, equal=False) for name in inside)]
 
     ports = sorted({medium.listen.port for medium in config.media.values() if medium.listen})
-    other_ports = nftables.udp() + b"".join(map(nftables.not_to_port, ports))
+    other_ports = nftables.udp() + b"".join(nftables.port("dport", n, equal=False) for n in ports)
     not_sealed = [nftables.udp(equal=False), other_ports] if ports else [b""]
     private = [nftables.address("daddr", each) for each in sides.own_addresses]
     private += [nftables.address("saddr", each) for each in sides.lan_networks]
@@ -135,6 +180,10 @@ class Guard:
         self._set: nftables.Chains | None = None
         self._retry = Alarm(self._mend)
 
+    @property
+    def is_needed(self) -> bool:
+        return self._config.guard.enabled or bool(self._config.zone_interfaces)
+
     def sides(self) -> Sides:
         return sides_of(self._config, interfaces.addresses())
 
@@ -144,11 +193,17 @@ class Guard:
     @edge
     def follow_settings(self) -> None:
         try:
-            if self._config.guard.enabled:
+            if self.is_needed:
                 self._enforce()
             else:
                 self._remove()
         except OSError as error:
+            if self._config.zone_interfaces:
+                raise SettingError(
+                    ("zones",),
+                    f"cannot set the rules that keep zones from the kernel: {reason_of(error)}."
+                    " It needs nftables (`modprobe nf_tables`)",
+                ) from None
             raise SettingError(
                 ("guard", "enabled"),
                 f"cannot set the rules that keep strangers out: {reason_of(error)}. The kernel"
@@ -183,14 +238,14 @@ class Guard:
             try:
                 parts.enter_context(nftables.watched(self._mend))
             except OSError:
-                if self._config.guard.enabled:
+                if self.is_needed:
                     raise
             self._mend()
             yield
 
     def _mend(self) -> None:
         try:
-            if self._config.guard.enabled:
+            if self.is_needed:
                 self._enforce()
         except OSError as error:
             log.error("strangers may get in: cannot set the rules: %s", reason_of(error))
@@ -202,7 +257,7 @@ class Guard:
             if self.table.compare(rules).in_force:
                 return
             log.warning("the nftables table %s was changed; putting it back", self.table.name)
-        elif sides.outside is None and not sides.lan:
+        elif self._config.guard.enabled and sides.outside is None and not sides.lan:
             log.warning("no interface has local.address: until one does, name the LAN in guard.lan")
         self.table.replace(rules)
         self._set = rules

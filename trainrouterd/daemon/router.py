@@ -9,6 +9,7 @@ from ipaddress import IPv4Network
 from typing import Any, NamedTuple
 
 from trainrouterd.api.capture import Captures
+from trainrouterd.config import zone_plan
 from trainrouterd.config.models import Config
 from trainrouterd.daemon import doctor, features
 from trainrouterd.daemon.guard import Guard
@@ -76,7 +77,8 @@ class Router:
         self._pipeline = Pipeline(port, int(config.address))
         self.ports = ports = Ports(self._pipeline, {"local": port})
         api.topics |= {"links": list, "quotas": list, "lending": list, "drops": self._drops}
-        api.streams["capture"] = Captures(ports.by_name, config.port_names).serve
+        captures = Captures(ports.by_name, config.port_names, zone_plan.names(config))
+        api.streams["capture"] = captures.serve
         api.topics["doctor"] = self._examine
 
     async def start(self) -> str:

@@ -1,113 +1,77 @@
-"""Joins the querier to the car's LAN, the fast path and the clock."""
+"""Joins a querier to one of the car's LANs, the fast path and the clock."""
 
-import errno
-import logging
 import math
-import socket
 from collections.abc import Callable
-from contextlib import ExitStack, closing
-from functools import partial
 from ipaddress import IPv4Address
 from typing import Any
 
-from trainrouterd.config.models import Config
-from trainrouterd.fastpath.core import Drop, Groups, Pipeline
+from trainrouterd.config.zones import Multicast
+from trainrouterd.fastpath.core import Drop, Groups, Pipeline, Zone
 from trainrouterd.fastpath.tables import span_of
 from trainrouterd.feature import Context, Ports
+from trainrouterd.formation.lan_port import LanSocket
 from trainrouterd.formation.querier import ANY_SOURCE, Querier
-from trainrouterd.system import interfaces, lan_socket
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.edges import monotonic
-from trainrouterd.system.readers import Reader
-from trainrouterd.system.streams import reason_of
 from trainrouterd.system.turns import Backlog, Turns
-
-log = logging.getLogger(__name__)
 
 VERSIONS = {"v2": 2, "v3": 3}
 MAX_WAITING = 4096  # messages
-NOT_ALLOWED = "it needs CAP_NET_RAW and AF_PACKET; install this version's systemd unit"
 
 
 class MulticastService:
-    def __init__(self, config: Config, pipeline: Pipeline) -> None:
-        self._config, self._pipeline, self._table = config, pipeline, pipeline.multicast
+    """For one zone, in which our address is `router`."""
+
+    def __init__(
+        self,
+        context: Context,
+        settings: Callable[[], Multicast],
+        pipeline: Pipeline,
+        zone: Zone,
+        router: IPv4Address,
+        lan: LanSocket,
+    ) -> None:
+        self._settings, self._pipeline, self._table = (
+            settings,
+            pipeline,
+            pipeline.multicast_in(zone),
+        )
+        self._router, self._lan = int(router), lan
         self._querier: Querier | None = None
         self._alarm = Alarm(self._send)
-        self._name, self._problem = config.local.bridge, ""
-        self._interface: interfaces.Interface | None = None
-        self._socket: socket.socket | None = None
-        self._opened = ExitStack()
-        self._old_overflows = 0
         self._backlog, self._turns = Backlog[tuple[int, bytes]](MAX_WAITING), Turns()
         self._table.igmp.handler = self._note
+        lan.on_open.append(self._start_asking)
+        context.cleanup.callback(self._alarm.cancel)
+        context.run(self._keep_receiving())
+        self._follow_settings()
+        context.on_reload(self._follow_settings, lambda: [settings()])
 
-    def close(self) -> None:
-        self._alarm.cancel()
-        self._opened.close()
-
-    def follow_settings(self) -> None:
-        settings = self._config.multicast
+    def _follow_settings(self) -> None:
+        settings = self._settings()
         groups = settings.formation, settings.train
         self._table.set_groups(Groups(*([span_of(each) for each in some] for some in groups)))
-        if self._socket:
-            lan_socket.set_filter(self._socket, settings.formation + settings.train)
+        self._lan.set_groups(settings.formation + settings.train)
         version = VERSIONS.get(settings.igmp)
         if self._querier and version:
             self._querier.version = version
-            self._querier.start(monotonic())
         else:
             if self._querier:
                 self._querier.close()
-            router, self._table.flooding = int(self._config.address), not version
+            self._table.flooding, router = not version, self._router
             self._querier = Querier(router, version, self._table, monotonic()) if version else None
-        self._send()
+        self._start_asking()
 
-    def follow_interface(self, find_lan: Callable[[], str | None]) -> None:
-        """With a TUN port, keep a socket on the LAN's interface."""
-        before, self._name = self._interface, find_lan()
-        self._interface = found = interfaces.look_up(self._name) if self._name else None
-        if found and found == before and self._socket:
-            return
-        self._opened.close()
-        if not found or not self._name:
-            self._problem = f"no interface of the LAN has {self._config.address}"
-        elif not found.carrier:
-            self._problem = f"{self._name} has no carrier"
-        else:
-            self._open(self._name, found.mtu)
-
-    def _open(self, name: str, mtu: int) -> None:
-        settings, port = self._config.multicast, self._table.lan
-        try:
-            lan = lan_socket.opened(name, settings.formation + settings.train)
-        except OSError as error:
-            refused = isinstance(error, PermissionError) or error.errno == errno.EAFNOSUPPORT
-            problem = NOT_ALLOWED if refused else reason_of(error)
-            if problem != self._problem:
-                log.warning("no multicast passes to or from %s: %s", name, problem)
-            self._problem = problem
-            return
-        self._socket, self._problem = self._opened.enter_context(lan), ""
-        self._opened.callback(self._forget_socket)
-        port.use_socket(lan.fileno(), mtu)
-        self._opened.enter_context(closing(Reader(port.fd, partial(self._pipeline.poll, port))))
+    def _start_asking(self) -> None:
         if self._querier:
             self._querier.start(monotonic())
         self._send()
-
-    def _forget_socket(self) -> None:
-        self._old_overflows, self._socket = self.overflows(), None
-        self._table.lan.use_socket(-1, 0)
-
-    def overflows(self) -> int:
-        return self._old_overflows + (lan_socket.overflows(self._socket) if self._socket else 0)
 
     def _note(self, sender: int, message: bytes) -> None:
         if not self._backlog.put(sender, (sender, message)):
             self._pipeline.drops.count(Drop.CONTROL_QUEUE_FULL)
 
-    async def keep_receiving(self) -> None:
+    async def _keep_receiving(self) -> None:
         while True:
             sender, message = await self._backlog.get()
             await self._turns.take()
@@ -131,9 +95,9 @@ class MulticastService:
     def describe(self) -> dict[str, Any]:
         querier = self._querier
         return {
-            "interface": self._name,
-            "problem": self._problem or None,
-            "igmp": self._config.multicast.igmp,
+            "interface": self._lan.name,
+            "problem": self._lan.problem or None,
+            "igmp": self._settings().igmp,
             "querier": querier and str(IPv4Address(querier.querier)),
             "flooding": self._table.flooding,
             "groups": [
@@ -149,13 +113,15 @@ class MulticastService:
 
 
 def start(context: Context, ports: Ports, find_lan: Callable[[], str | None]) -> None:
-    config = context.config
-    service = MulticastService(config, ports.pipeline)
-    context.cleanup.callback(service.close)
-    context.run(service.keep_receiving())
-    service.follow_settings()
-    context.on_reload(service.follow_settings, lambda: [config.multicast])
+    """For main."""
+    config, pipeline = context.config, ports.pipeline
+    lan = LanSocket(pipeline, pipeline.multicast.lan, "multicast")
+    context.cleanup.callback(lan.close)
+    service = MulticastService(
+        context, lambda: config.multicast, pipeline, pipeline.main, config.address, lan
+    )
+    lan.name, if_absent = config.local.bridge, f"no interface of the LAN has {config.address}"
     if config.local.kind == "tun":
-        ports.interface_hooks.append(partial(service.follow_interface, find_lan))
-        ports.overflows.append(service.overflows)
+        ports.interface_hooks.append(lambda: lan.follow(find_lan(), if_absent))
+        ports.overflows.append(lan.overflows)
     context.api.topics["multicast"] = service.describe

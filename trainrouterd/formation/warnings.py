@@ -38,3 +38,14 @@ def outside_block(formation: str, cars: Collection[int], block: IPv4Network) -> 
         f" ends at car {last_car(block.prefixlen)}. It needs a /{prefix} or larger. On the ground"
         " router, set that in [blocks] if the block is pinned, or else in pool.prefix, and reload."
     )
+
+
+def zone_outside_block(formation: str, zone: str, size: int, block: IPv4Network) -> str | None:
+    """None if it fits."""
+    if size <= block.num_addresses:
+        return None
+    return (
+        f"Only the first {block.num_addresses:,} addresses of zone {zone} reach the ground, since"
+        f" formation {formation} has the block {block}. Give it a /{33 - size.bit_length()}, with"
+        " pool.prefix or [blocks] on the ground."
+    )

@@ -3,14 +3,16 @@
 import logging
 from typing import TYPE_CHECKING, Any
 
+from trainrouterd.config import zone_plan
 from trainrouterd.config.models import Config
+from trainrouterd.config.zones import MAIN
 from trainrouterd.errors import UserError
 from trainrouterd.formation.hello import Radio, TrainNumber
 from trainrouterd.formation.service import FormationService
 from trainrouterd.ground import numbers
 from trainrouterd.ground.registry import in_order
 from trainrouterd.ground.store import Store
-from trainrouterd.ritp.link.advert_format import Advert, Card, Number
+from trainrouterd.ritp.link.advert_format import Advert, Card, CardZone, Number
 
 if TYPE_CHECKING:
     from trainrouterd.ritp.routing.on_board import Train
@@ -55,16 +57,21 @@ class CarNames:
         if discovery.number != self._kept:
             self._keep(discovery.number)
         if train := self._train:
-            hosts = {name: int(address) & 0xFFFF for name, address in self._config.hosts.items()}
             [cars] = (each.cars for each in discovery.survey.formations if not each.relative)
             card = Card(
                 formation=self._name,
-                hosts=hosts,
+                hosts=zone_plan.places_of_hosts(self._config, MAIN),
                 consist=self._consist(),
                 radio=self._config.name,
                 cars=cars,
+                zones={name: self._card_of(name) for name in zone_plan.named(self._config)},
             )
             train.introduce(card, self._advert(self._kept) if self._kept.serial else None)
+
+    def _card_of(self, zone: str) -> CardZone:
+        network = self._config.zones[zone].network
+        size = network.whole.num_addresses if network and not network.has_car else 0
+        return CardZone(hosts=zone_plan.places_of_hosts(self._config, zone), size=size)
 
     def _consist(self) -> tuple[str, ...]:
         return tuple(each.name for each in self._formation.discovery.survey.formations)

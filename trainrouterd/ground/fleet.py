@@ -10,6 +10,7 @@ from typing import Any
 from trainrouterd.config.addressing import cars_outside
 from trainrouterd.config.models import Config
 from trainrouterd.config.wording import suggestion
+from trainrouterd.config.zones import MAIN
 from trainrouterd.errors import UserError
 from trainrouterd.formation import roster, warnings
 from trainrouterd.ground import numbers
@@ -17,6 +18,7 @@ from trainrouterd.ground.lessor import Lessor
 from trainrouterd.ground.registry import Labels, Registry, label
 from trainrouterd.ground.rosters import Rosters
 from trainrouterd.ground.store import Store
+from trainrouterd.ground.zone_names import ZoneHosts
 from trainrouterd.ritp.link.advert_format import Advert, Card, Lease, Number
 from trainrouterd.ritp.routing import leases
 from trainrouterd.ritp.routing.network import Network
@@ -33,7 +35,7 @@ class Fleet:
         self._registry, self._rosters = Registry(), Rosters(store.folder)
         self._unchecked: dict[str, None] = {}  # formations whose cars or block have changed
         self._serials: dict[str, int] = {}
-        self._names: dict[Labels, IPv4Address] | None = None
+        self._names: dict[str, dict[Labels, IPv4Address]] = {}  # by zone
         self.on_change: Callable[[], None] = lambda: None
         for advert in store.facts.values():
             self._note(advert)
@@ -51,16 +53,17 @@ class Fleet:
     def blocks(self) -> dict[str, IPv4Network]:
         return self._network.trains.blocks
 
-    def names(self) -> dict[Labels, IPv4Address]:
+    def names(self, zone: str = MAIN) -> dict[Labels, IPv4Address]:
         """The same object for as long as nothing changes."""
-        if self._names is None:
-            self._names = self._registry.names(self.blocks)
-        return self._names
+        if zone not in self._names:
+            hosts = ZoneHosts(self._config, self._registry, zone)
+            self._names[zone] = self._registry.names(self.blocks, hosts)
+        return self._names[zone]
 
     def follow_settings(self) -> None:
         self._lessor.settle()
         self._unchecked |= dict.fromkeys(self.blocks)
-        self._names = None
+        self._names = {}
         self.on_change()
 
     async def keep_checking(self) -> None:
@@ -72,12 +75,24 @@ class Fleet:
     async def check(self) -> None:
         self._rosters.recall()
         for formation in list(self._unchecked):
-            self._lessor.fit(formation, cars := self._cars_to_hold(formation))
+            cars, sizes = self._cars_to_hold(formation), self._zones_to_hold(formation)
+            self._lessor.fit(formation, cars | {size - 1 >> 8 for size in sizes.values()})
             del self._unchecked[formation]
             self._rosters.save(formation, block := self.blocks.get(formation))
             if block and (outside := cars_outside(cars, block)):
                 log.warning("%s", warnings.outside_block(formation, outside, block))
+            for zone, size in sizes.items():
+                if block and (text := warnings.zone_outside_block(formation, zone, size, block)):
+                    log.warning("%s", text)
             await asyncio.sleep(0)
+
+    def _zones_to_hold(self, formation: str) -> dict[str, int]:
+        """The size of each network that is the whole formation's, and has a port here."""
+        card = self._registry.cards.get(formation)
+        zones = card.zones.items() if card else ()
+        return {
+            n: each.size for n, each in zones if each.size and n in self._config.zone_interfaces
+        }
 
     def _cars_to_hold(self, formation: str) -> set[int]:
         """A lead of the first release names no cars, but its hosts' addresses do."""
@@ -85,7 +100,7 @@ class Fleet:
         return set(card.cars or (at >> 8 for at in card.hosts.values())) if card else set()
 
     def _note(self, advert: Advert) -> list[str]:
-        about, self._names = advert.about, None
+        about, self._names = advert.about, {}
         if isinstance(about, Card):
             self._registry.cards[about.formation] = about
             self._rosters.see(about.formation, about.cars)

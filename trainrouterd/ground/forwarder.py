@@ -26,7 +26,8 @@ MAX_CACHE_S = 3600
 MAX_RECORDS = 1000
 PATIENCE_S = 2.0  # for each server
 
-Question = tuple[Name, RdataType]
+Question = tuple[str, Name, RdataType]
+"""It begins with the zone that asks, since each has its own name servers."""
 
 
 class Forwarder:
@@ -38,15 +39,15 @@ class Forwarder:
         self._cache.clear()
 
     async def ask(
-        self, asked: RRset, servers: Sequence[SocketAddress], client: IPv4Address
+        self, asked: RRset, servers: Sequence[SocketAddress], client: IPv4Address, zone: str
     ) -> Relayed | None:
-        question = asked.name, asked.rdtype
+        question = zone, asked.name, asked.rdtype
         if question in self._cache and monotonic() < self._cache[question][2]:
             self._cache.move_to_end(question)
             found, since, _ = self._cache[question]
             return found._replace(age_s=int(monotonic() - since))
 
-        query = message.make_query(*question, use_edns=0, payload=EDNS_BYTES).to_wire()
+        query = message.make_query(*question[1:], use_edns=0, payload=EDNS_BYTES).to_wire()
         for server in servers:
             try:
                 found = await self._in_a_place(query, server, client)

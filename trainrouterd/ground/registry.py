@@ -6,14 +6,18 @@
 - A formation's own name always wins over a train number.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from ipaddress import IPv4Address, IPv4Network
 
+from trainrouterd.config.zones import MAIN
 from trainrouterd.ground import spelling
 from trainrouterd.ritp.link.advert_format import Card
 
 Labels = tuple[bytes, ...]
 """A name within the zone, such as (b"pc", b"1234m")."""
+
+HostsIn = Callable[[str, IPv4Network], dict[str, IPv4Address]]
+"""Of a formation that has this block."""
 
 NAME_SERVER = b"ns"
 
@@ -65,15 +69,18 @@ class Registry:
             trains.setdefault(number, places)
         return trains
 
-    def hosts(self, formation: str, block: IPv4Network) -> dict[str, IPv4Address]:
+    def hosts(self, formation: str, block: IPv4Network, zone: str = MAIN) -> dict[str, IPv4Address]:
         """Those that lie within the formation's block."""
         card, size = self.cards.get(formation), block.num_addresses
-        return {host: block[at] for host, at in card.hosts.items() if at < size} if card else {}
+        own = card if zone == MAIN else card and card.zones.get(zone)
+        return {host: block[at] for host, at in own.hosts.items() if at < size} if own else {}
 
-    def names(self, blocks: Mapping[str, IPv4Network]) -> dict[Labels, IPv4Address]:
+    def names(
+        self, blocks: Mapping[str, IPv4Network], hosts_in: HostsIn | None = None
+    ) -> dict[Labels, IPv4Address]:
         """Every name of every host. Each address's permanent name comes before its others."""
         names: dict[Labels, IPv4Address] = {}
-        hosts = {formation: self.hosts(formation, block) for formation, block in blocks.items()}
+        hosts = {name: (hosts_in or self.hosts)(name, block) for name, block in blocks.items()}
 
         def add(formation: str, *suffix: bytes) -> None:
             own = hosts.get(formation, {})

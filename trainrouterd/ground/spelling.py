@@ -11,10 +11,13 @@ from collections.abc import Mapping
 from contextlib import suppress
 from encodings.idna import nameprep
 from functools import lru_cache
+from typing import TypeVar
 
 from idna import uts46_remap
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 MAX_LABEL = 63
 MAX_FORMATIONS = 4096  # whose labels are remembered
@@ -79,6 +82,12 @@ def labelled(names: tuple[str, ...]) -> dict[bytes, str]:
     return owners | {
         label: name for name, label in cut.items() if alike[label] == 1 and label not in owners
     }
+
+
+def beside(own: Mapping[str, T], others: Mapping[str, T]) -> dict[str, T]:
+    """Those of `others` are added whose names DNS can tell from all of `own`."""
+    taken = {lowered(name) for name in own}
+    return {**own, **{name: each for name, each in others.items() if lowered(name) not in taken}}
 
 
 @lru_cache(MAX_FORMATIONS)

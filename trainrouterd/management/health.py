@@ -59,6 +59,12 @@ def examine(config: Config, topics: Topics) -> Iterator[Finding]:
         yield Finding("position", "warning", "the position is unknown" + "".join(why))
     for feed in (each for each in shown("feeds") or () if each["problem"]):
         yield Finding("feeds", "warning", f"{feed['name']}: {feed['problem']}")
+    for zone in shown("zones") or ():
+        if zone["problem"]:
+            yield Finding("zones", "fault", f"{zone['name']}: {zone['problem']}")
+        if zone["reaches_ground"] is False:
+            bad = f"{zone['name']}: the ground router has no port for it, so it stays on board"
+            yield Finding("zones", "ok" if zone["guests"] is None else "fault", bad)
     if (multicast := shown("multicast")) and multicast["problem"]:
         yield Finding("multicast", "warning", f"none passes the LAN: {multicast['problem']}")
 

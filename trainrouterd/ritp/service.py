@@ -41,7 +41,7 @@ class RitpService:
     ) -> None:
         own_id = train_id(config.formation.name) if config.formation else tag_of(config.name)
         pipeline.ritp = ritp = Ritp(pipeline, own_id, config.ritp.mtu, bool(config.formation))
-        ritp.classifier = classes.classifier(config.classes.values())
+        ritp.classifier = classes.classifier_of(config)
         self.party = Party(identity)
         self._node = node = Node(config, pipeline, ritp, self.party)
         self.notes, self._resolver = Notes(node), own.resolver
@@ -84,7 +84,7 @@ class RitpService:
             medium.wake()
 
     def follow_classes(self) -> None:
-        self._node.ritp.classifier = classes.classifier(self._node.config.classes.values())
+        self._node.ritp.classifier = classes.classifier_of(self._node.config)
 
     def follow_settings(self) -> None:
         if isinstance(self.control, Network):
@@ -145,6 +145,11 @@ class RitpService:
 
     def adjacencies(self) -> list[Adjacency]:
         return [k for peer in self.control.peers.values() for k in peer.adjacencies.values()]
+
+    def zones_on_ground(self) -> frozenset[int] | None:
+        """In a car: their tags, as the ground routers that we have links with give them."""
+        told = [k.terms.zones for k in self.called_links() if k.terms.zones is not None]
+        return frozenset().union(*told) if told and isinstance(self.control, Train) else None
 
     def called_links(self) -> list[Adjacency]:
         return [link for medium in self._callers() for link in medium.links]

@@ -1,8 +1,7 @@
-"""Routes for the box itself, where the daemon is a gateway on its bridge and not in its kernel.
+"""Routes for the box itself that follow a reload, or that lead to a gateway on its bridge.
 
-They hang on the bridge, so unlike a TUN's they outlast a kill. Their protocol number marks them as
-ours, for the next start to put right. Their metric lets the box's own routes to the same networks
-stay, and win.
+Those on a bridge, unlike a TUN's, outlast a kill. Their protocol number marks them as ours, for the
+next start to put right. Their metric lets the box's own routes to the same networks stay, and win.
 """
 
 import logging
@@ -14,6 +13,7 @@ from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple
 
 from trainrouterd.system import interfaces, netlink
+from trainrouterd.system.edges import edge
 from trainrouterd.system.streams import reason_of
 
 log = logging.getLogger(__name__)
@@ -25,6 +25,7 @@ RTM_NEWROUTE, RTM_DELROUTE, RTM_GETROUTE = 24, 25, 26
 RTA_DST, RTA_OIF, RTA_GATEWAY, RTA_PRIORITY, RTA_PREFSRC = 1, 4, 5, 6, 7
 RTMGRP_IPV4_ROUTE = 0x40
 MAIN_TABLE, UNICAST = 254, 1
+NO_GATEWAY = IPv4Address(0)
 
 _ROUTE = struct.Struct("BB2xBBxB4x")  # family, prefix length, table, protocol, type
 _NUMBER = struct.Struct("I")
@@ -37,43 +38,50 @@ class Route(NamedTuple):
 
 
 class BoxRoutes:
-    def __init__(self, bridge: str, gateway: IPv4Address, networks: list[IPv4Network]) -> None:
-        self._bridge, self._gateway, self._networks = bridge, gateway, networks
+    """`router` is a gateway on that interface, or else the box's own address there."""
+
+    def __init__(self, interface: str, router: IPv4Address, is_gateway: bool) -> None:
+        self._interface, self._router, self._is_gateway = interface, router, is_gateway
+        self._networks: list[IPv4Network] = []
         self._problem = ""
 
+    @edge
     @contextmanager
     def kept_up(self) -> Iterator[None]:
-        """Follow the bridge and its address, and undo what others do to the routes."""
+        """Follow the interface and its address, and undo what others do to the routes."""
         events = interfaces.LINKS_AND_ADDRESSES | RTMGRP_IPV4_ROUTE
         try:
-            with netlink.watched(netlink.ROUTE, events, lambda: self._set(self._networks)):
-                self._set(self._networks)
+            with netlink.watched(netlink.ROUTE, events, lambda: self.set(self._networks)):
                 yield
         finally:
-            self._set([])
+            self.set([])
 
-    def _set(self, networks: list[IPv4Network]) -> None:
-        problem = ""
+    @edge
+    def set(self, networks: list[IPv4Network]) -> None:
+        self._networks, problem = networks, ""
+        gateway = self._router if self._is_gateway else NO_GATEWAY
         try:
-            if bridge := interfaces.look_up(self._bridge):
-                source = self._source() if bridge.carrier else None
-                wanted = {Route(each, self._gateway, source) for each in networks if source}
-                present = set(_ours(bridge.number))
+            if found := interfaces.look_up(self._interface):
+                source = self._source(found)
+                wanted = {Route(each, gateway, source) for each in networks if source}
+                present = set(_ours(found.number))
                 for route in present - wanted:
-                    _change(RTM_DELROUTE, 0, route, bridge.number)
+                    _change(RTM_DELROUTE, 0, route, found.number)
                 for route in wanted - present:
-                    _change(RTM_NEWROUTE, netlink.CREATE | netlink.APPEND, route, bridge.number)
+                    _change(RTM_NEWROUTE, netlink.CREATE | netlink.APPEND, route, found.number)
         except OSError as error:
             problem = reason_of(error)
         if problem and problem != self._problem:
-            log.warning("cannot set this box's own routes on %s: %s", self._bridge, problem)
+            log.warning("cannot set this box's own routes on %s: %s", self._interface, problem)
         self._problem = problem
 
-    def _source(self) -> IPv4Address | None:
-        """The gateway passes on only what comes from the car's own /24."""
-        bridge, lan = interfaces.main_name(self._bridge), IPv4Network((self._gateway, 24), False)
-        for interface, address, _ in interfaces.addresses():
-            if interface == bridge and address.ip in lan and self._gateway in address.network:
+    def _source(self, found: interfaces.Interface) -> IPv4Address | None:
+        """A gateway passes on only what comes from the car's own /24."""
+        if not self._is_gateway:
+            return self._router
+        bridge, lan = interfaces.main_name(self._interface), IPv4Network((self._router, 24), False)
+        for interface, address, _ in interfaces.addresses() if found.carrier else ():
+            if interface == bridge and address.ip in lan and self._router in address.network:
                 return IPv4Address(address.ip)
         return None
 

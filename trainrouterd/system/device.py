@@ -1,6 +1,6 @@
-"""The local port's device.
+"""The devices that the daemon makes.
 
-It is not persistent. The kernel removes it, with its address and routes, when its descriptor
+None is persistent. The kernel removes one, with its address and routes, when its descriptor
 closes, however the daemon ends.
 """
 
@@ -8,8 +8,9 @@ import errno
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from ipaddress import IPv4Interface
 from pathlib import Path
 
 import pytun
@@ -19,6 +20,7 @@ from trainrouterd.system import interfaces
 from trainrouterd.system.edges import edge
 
 QUEUE_PACKETS = 2000
+NAMES_MTU = 1280
 
 TUNSETOFFLOAD = 0x400454D0
 IFF_VNET_HDR = 0x4000
@@ -58,6 +60,21 @@ def opened(name: str, *, tap: bool, offloads: bool) -> Iterator[Device]:
                 yield Device(name, tun.fileno(), offloading=True, udp_offloading=udp)
                 return
     with closing(_create(name, kind)) as tun:
+        yield Device(name, tun.fileno(), offloading=False, udp_offloading=False)
+
+
+@contextmanager
+def for_names(name: str, address: IPv4Interface) -> Iterator[Device]:
+    """A TUN that is up, with this address."""
+    if interfaces.look_up(name):
+        raise SettingError(
+            ("local", "device"), f"the zones' names need a device {name}, and one exists; rename it"
+        )
+    with closing(_create(name, pytun.IFF_TUN)) as tun:
+        with suppress(OSError):
+            interfaces.setting("ipv6", name, "disable_ipv6").write_text("1")
+        tun.addr, tun.netmask, tun.mtu = str(address.ip), str(address.netmask), NAMES_MTU
+        tun.up()
         yield Device(name, tun.fileno(), offloading=False, udp_offloading=False)
 
 

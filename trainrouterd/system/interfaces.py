@@ -1,9 +1,11 @@
 """The state of network interfaces, and word of when it changes."""
 
+import errno
 import fcntl
 import logging
 import socket
 import struct
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from ipaddress import IPv4Interface, IPv6Interface, ip_interface
@@ -21,7 +23,9 @@ SIOCGIFINDEX = 0x8933
 IFF_RUNNING = 0x40
 IFNAMSIZ = 16
 LINKS_AND_ADDRESSES = 0x001 | 0x010 | 0x100  # RTMGRP_LINK, _IPV4_IFADDR, _IPV6_IFADDR
-RTM_GETADDR = 22
+RTM_GETLINK, RTM_GETADDR = 18, 22
+IFLA_IFNAME, IFLA_MASTER, IFLA_LINKINFO, IFLA_INFO_KIND = 3, 10, 18, 1
+LINK_HEADER = 16
 IFA_ADDRESS, IFA_LOCAL = 1, 2
 IFA_F_PERMANENT = 0x80
 
@@ -64,6 +68,28 @@ def main_name(name: str) -> str:
         return socket.if_indextoname(socket.if_nametoindex(name))
     except OSError:
         return name
+
+
+class Make(NamedTuple):
+    kind: str = ""
+    """Such as "vlan" or "bridge"."""
+    master: str | None = None
+    """The bridge or bond that it is part of."""
+
+
+@edge
+def make_of(name: str) -> Make:
+    asked = bytes(LINK_HEADER) + netlink.attribute(IFLA_IFNAME, main_name(name).encode() + b"\0")
+    try:
+        [body] = netlink.ask(netlink.ROUTE, netlink.message(RTM_GETLINK, netlink.ACK, asked))
+        fields = dict(netlink.attributes(body[LINK_HEADER:]))
+        kind = dict(netlink.attributes(fields.get(IFLA_LINKINFO, b""))).get(IFLA_INFO_KIND, b"")
+        master = int.from_bytes(fields.get(IFLA_MASTER, b""), sys.byteorder)
+        return Make(kind.rstrip(b"\0").decode(), socket.if_indextoname(master) if master else None)
+    except OSError as error:
+        if error.errno not in (errno.ENODEV, errno.ENXIO):
+            raise
+        return Make()
 
 
 class Address(NamedTuple):

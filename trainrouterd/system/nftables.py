@@ -21,13 +21,14 @@ BATCH_BEGIN, BATCH_END = 16, 17
 NEW_TABLE, GET_TABLE, DELETE_TABLE, NEW_CHAIN, NEW_RULE, GET_RULE = 0, 1, 2, 3, 6, 7
 TABLE_FLAGS = 2
 RULE_CHAIN, RULE_EXPRESSIONS, RULE_COMMENT = 2, 4, 7
-HOOKS = {"input": 1, "forward": 2}
+HOOKS = {"prerouting": (0, -300), "input": (1, 0), "forward": (2, 0), "output": (3, 0)}
+"""Each one's number and our priority on it. The first is ahead of connection tracking."""
 VERDICT_REGISTER, REGISTER = 0, 1
 META_KEYS = {"iifname": 6, "oifname": 7, "nfproto": 15, "l4proto": 16}
 NETWORK_HEADER, TRANSPORT_HEADER = 1, 2
 ADDRESS_OFFSETS = {("saddr", 4): 12, ("daddr", 4): 16, ("saddr", 6): 8, ("daddr", 6): 24}
 NFPROTO = {4: 2, 6: 10}
-PORT_OFFSET = 2
+PORT_OFFSETS = {"sport": 0, "dport": 2}
 CT_DIRECTION, CT_STATUS = 1, 2
 REPLY, SOURCE_NAT = 1, 0x10
 NAME_BYTES = 16
@@ -93,9 +94,13 @@ def udp(*, equal: bool = True) -> bytes:
     return _meta("l4proto") + _is(bytes([socket.IPPROTO_UDP]), equal)
 
 
-def not_to_port(port: int) -> bytes:
+def port(key: Literal["sport", "dport"], number: int, *, equal: bool = True) -> bytes:
     """A later fragment has no port, and never matches."""
-    return _payload(TRANSPORT_HEADER, PORT_OFFSET, 2) + _is(port.to_bytes(2), equal=False)
+    return _payload(TRANSPORT_HEADER, PORT_OFFSETS[key], 2) + _is(number.to_bytes(2), equal)
+
+
+def ipv4() -> bytes:
+    return _meta("nfproto") + _is(bytes([NFPROTO[4]]))
 
 
 def go_to(chain: str) -> bytes:
@@ -103,7 +108,8 @@ def go_to(chain: str) -> bytes:
 
 
 ACCEPT = _verdict({1: 1})
-COUNT_AND_DROP = _expression("counter", {}) + _verdict({1: 0})
+DROP = _verdict({1: 0})
+COUNT_AND_DROP = _expression("counter", {}) + DROP
 REPLY_THROUGH_NAT = (  # it turns connection tracking on, as the NAT has done already
     _expression("ct", {1: REGISTER, 2: CT_DIRECTION})
     + _is(bytes([REPLY]))
@@ -141,7 +147,9 @@ class Table:
         """In one step, so that no packet finds it empty. Without `commit` it is only tried."""
         steps = [(NEW_TABLE, b""), (DELETE_TABLE, b""), (NEW_TABLE, b"")]
         for chain in chains:
-            hook: Fields = {4: {1: HOOKS[chain], 2: 0}, 7: "filter"} if chain in HOOKS else {}
+            hook: Fields = (
+                {4: dict(enumerate(HOOKS[chain], 1)), 7: "filter"} if chain in HOOKS else {}
+            )
             steps.append((NEW_CHAIN, _encode({3: chain, **hook})))
         steps += [
             (NEW_RULE, _encode({RULE_CHAIN: chain, RULE_EXPRESSIONS: r, RULE_COMMENT: _comment(r)}))

@@ -10,7 +10,10 @@ cdef enum:
     BYTES_A_DATAGRAM = 800  # that the kernel counts beside the data
     TUN_PACKETS = 2000
     MEDIUM_MTU = 1500
+    ARP_OPERATION = 7  # its low byte
+    ARP_TARGET = 24
 
+cdef bytes HOST_MAC = b"\2\0"
 cdef Box running = None
 
 
@@ -157,13 +160,29 @@ cdef class Timer(Descriptor):
 
 @cython.final
 cdef class Tun(Descriptor):
+    """With a `mac`, it is a packet socket on an interface that has that address."""
+
     cdef Lan lan
     cdef object packets
     cdef readonly uint64_t drops
+    cdef bytes mac
 
-    def __init__(self, Box box not None, Lan lan not None):
+    def __init__(self, Box box not None, Lan lan not None, bytes mac=None):
         Descriptor.__init__(self, box)
-        self.lan, self.packets = lan, deque()
+        self.lan, self.packets, self.mac = lan, deque(), mac
+
+    cdef answer_arp(self, bytes request):
+        """A host's MAC address is made from its IP address."""
+        target = request[ARP_TARGET:]
+        if request[ARP_OPERATION] == 1 and int.from_bytes(target) in self.lan.hosts:
+            reply = request[:ARP_OPERATION] + b"\2" + HOST_MAC + target + target
+            self.packets.append((reply + request[ARP_OPERATION + 1:ARP_TARGET - 6], 0))
+            self.wake()
+
+    cdef bytes framing(self, bytes packet):
+        if packet[0] >> 4 != 4:
+            return self.mac + packet[ARP_OPERATION + 1:ARP_OPERATION + 7] + b"\x08\x06"
+        return self.mac + HOST_MAC + packet[IP_SOURCE:IP_DESTINATION] + b"\x08\x00"
 
     cpdef take(self, bytes packet):
         if len(self.packets) == TUN_PACKETS or self.reader is None:

@@ -53,29 +53,36 @@ cdef ssize_t read_tun(int fd, const iovec* parts, int count) noexcept with gil:
     """The parts are the virtio header and the packet."""
     cdef Tun tun = running.descriptors.get(fd)
     cdef virtio_net_hdr* offload = <virtio_net_hdr*>parts[0].iov_base
-    cdef bytes packet
+    cdef bytes packet, header = b""
     cdef uint8_t* ip
     if tun is None or not len(tun.packets):
         return fail(EAGAIN)
     packet, offload.gso_size = tun.packets.popleft()
     ip = start_of(packet)
-    if ip[IP_PROTOCOL] in (TCP, UDP) and not is_fragment(ip):
-        offload.flags, offload.csum_start = VIRTIO_NET_HDR_F_NEEDS_CSUM, IP_HEADER
+    if tun.mac is not None:
+        header = tun.framing(packet)
+    if ip[0] >> 4 == 4 and ip[IP_PROTOCOL] in (TCP, UDP) and not is_fragment(ip):
+        offload.flags, offload.csum_start = VIRTIO_NET_HDR_F_NEEDS_CSUM, len(header) + IP_HEADER
         offload.csum_offset = (TCP_CHECKSUM if ip[IP_PROTOCOL] == TCP else UDP_CHECKSUM) - IP_HEADER
         offload.gso_type = VIRTIO_NET_HDR_GSO_TCPV4 if offload.gso_size else VIRTIO_NET_HDR_GSO_NONE
-    memcpy(parts[1].iov_base, ip, len(packet))
-    return parts[0].iov_len + len(packet)
+    memcpy(parts[1].iov_base, start_of(header), len(header))
+    memcpy(<char*>parts[1].iov_base + len(header), ip, len(packet))
+    return parts[0].iov_len + len(header) + len(packet)
 
 
 cdef ssize_t write_tun(int fd, const iovec* parts, int count) noexcept with gil:
-    """The parts are the virtio header, no link header, and the packet."""
+    """The parts are the virtio header, any link header, and the packet."""
     global joined_size
     cdef Tun tun = running.descriptors.get(fd)
     if tun is None or running.is_mute:
         return fail(EBADF)
     joined_size = (<virtio_net_hdr*>parts[0].iov_base).gso_size
     try:
-        tun.lan.route((<char*>parts[2].iov_base)[:parts[2].iov_len], None)
+        packet = (<char*>parts[2].iov_base)[:parts[2].iov_len]
+        if packet[0] >> 4 == 4:
+            tun.lan.route(packet, None)
+        else:
+            tun.answer_arp(packet)
     except BaseException as error:
         return postpone(error)
     finally:

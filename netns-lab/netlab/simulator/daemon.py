@@ -40,6 +40,8 @@ class Daemon:
         self._stand_ins: StandIns | None = None
         self.router: Router | None = None
         self.is_frozen = False
+        self.zones: dict[str, Lan] = {}
+        """The LAN at each zone's interface."""
 
     def _enter(self) -> None:
         Daemon.running, edges.stand_ins = self, self._table
@@ -47,7 +49,9 @@ class Daemon:
 
     def start(self, path: Path, certificates: dict[str, x509.Certificate]) -> None:
         self._loop, self.box.is_mute = Loop(self.box), False
-        self._stand_ins = stand_ins = StandIns(self._clock, self.box, self.lan, self._chance)
+        self._stand_ins = stand_ins = StandIns(
+            self._clock, self.box, self.lan, self.zones, self._chance
+        )
         self._table = stand_ins.table(certificates)
         self.box.run_here()
         self._enter()

@@ -9,7 +9,7 @@ from ipaddress import IPv4Network
 from random import Random
 from typing import Any
 
-from netlab.engine.core import Box, Clock, Event, Interface, Lan, Socket, Tun
+from netlab.engine.core import Box, Clock, Event, Interface, Lan, Node, Socket, Tun
 from netlab.simulator import handshake
 from netlab.simulator.loop import Inline
 from trainrouterd.config.models import Config
@@ -43,10 +43,40 @@ class Udp:
         self._socket.bind(self._box.interfaces.get(self._interface or ""), address[1])
 
 
+class ZoneSocket:
+    """As much of a packet socket as a zone's port needs."""
+
+    MAC = b"\2\1\0\0\0\1"
+
+    def __init__(self, box: Box, lan: Lan) -> None:
+        self._lan, self._tun = lan, Tun(box, lan, self.MAC)
+        lan.gateway = lan.gateway or self._tun
+
+    def close(self) -> None:
+        self._tun.close()
+        if self._lan.gateway is self._tun:
+            self._lan.gateway = None
+
+    def fileno(self) -> int:
+        return self._tun.fd
+
+    def getsockname(self) -> tuple[object, ...]:
+        return "", 0, 0, 0, self.MAC
+
+    def setsockopt(self, *_: object) -> None:
+        pass
+
+    def getsockopt(self, level: int, option: int, size: int) -> bytes:
+        return struct.pack("I", self._tun.drops).rjust(size, b"\0")
+
+
 class StandIns:
     """For one run of a daemon."""
 
-    def __init__(self, clock: Clock, box: Box, lan: Lan, chance: Random) -> None:
+    def __init__(
+        self, clock: Clock, box: Box, lan: Lan, zones: dict[str, Lan], chance: Random
+    ) -> None:
+        self._zones, self._joined = zones, list[tuple[int, int, Node]]()
         self._clock, self._box, self._lan, self._chance = clock, box, lan, chance
         self.tun, self.watchers = Tun(box, lan), list[Callable[[], None]]()
         self.device_name = ""
@@ -68,6 +98,11 @@ class StandIns:
             "interfaces.reverse_path_filter": lambda name: 0,
             "interfaces.Override.apply": _nothing,
             "interfaces.watched": self._watched,
+            "interfaces.make_of": lambda name: interfaces.Make(),
+            "lan_socket.opened": lambda name, *_: ZoneSocket(self._box, self._zones[name]),
+            "lan_socket.listen_for": _nothing,
+            "box_routes.BoxRoutes.set": self._route_to_zones,
+            "box_routes.BoxRoutes.kept_up": self._routes_to_zones,
             "service._kernel_routes": self._kernel_routes,
             "keepalives.sending": self._keepalives,
             "handshake.Handshake.call": partial(handshake.call, certificates),
@@ -78,6 +113,7 @@ class StandIns:
             "guard.Guard.follow_settings": _nothing,
             "subscription.serving_tcp": _no_context,
             "dns_server.serving": _no_context,
+            "names.start": _nothing_later,
             "publish.keep_published": _nothing_later,
             "power._run": _nothing_later,
             "sources.Source.run": _nothing_later,
@@ -87,7 +123,8 @@ class StandIns:
     def _look_up(self, name: str) -> interfaces.Interface | None:
         found: Interface | None = self._box.interfaces.get(name)
         if not found:
-            return interfaces.Interface(1, True, 1500) if name == self.device_name else None
+            is_there = name == self.device_name or name in self._zones
+            return interfaces.Interface(1, True, 1500) if is_there else None
         return interfaces.Interface(found.address, bool(found.reaches), found.mtu)
 
     @contextmanager
@@ -95,6 +132,16 @@ class StandIns:
         self.watchers.append(on_change)
         yield
         self.watchers.remove(on_change)
+
+    def _route_to_zones(self, _: object, networks: list[IPv4Network]) -> None:
+        kept = [each for each in self._lan.routes if each not in self._joined]
+        self._joined = [(int(each[0]), int(each[-1]), self.tun) for each in networks]
+        self._lan.routes = kept + self._joined
+
+    @contextmanager
+    def _routes_to_zones(self, routes: object) -> Iterator[None]:
+        yield
+        self._route_to_zones(routes, [])
 
     def _look_up_name(self, name: str, take: Callable[[str, str], None]) -> None:
         self._box.call_later(0, take, (name, "the simulator has no name server"), None)

@@ -52,6 +52,8 @@ class Terms:
     """That it carries, if its medium is past its quota."""
     yields: bool = False
     """It gives way to other links on its medium."""
+    zones: frozenset[int] | None = None
+    """The tags of those that the other end has ports for, if it is a ground router."""
 
 
 class Owner(Protocol):
@@ -137,6 +139,7 @@ class Adjacency:
         session.on_control = partial(self._receive, session)
         session.on_news = self.tick
         self.link.keeps_home = Ability.HOME in self.terms.shared
+        self.link.takes_zones = Ability.ZONES in self.terms.shared
         session.peer_reassembles = Ability.PARTS in self.terms.shared
         session.has_feedback = self.has_feedback
         self._pipeline.sessions.add(session)

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from trainrouterd.config import railway
 from trainrouterd.config.fields import Name
 from trainrouterd.config.models import MAX_HOSTS
+from trainrouterd.config.zones import MAX_ZONES
 
 MAX_ADVERTS = 100_000
 MAX_GROUNDS = 64
@@ -101,18 +102,26 @@ class View(OfFormation):
         return {**self.more_spare, **{str(use): exits for use, exits in self.spare.items()}}
 
 
+Hosts = Annotated[dict[Name, Annotated[int, Field(ge=0, le=0xFFFF)]], Field(max_length=MAX_HOSTS)]
+"""How far each one's address is from the start of its formation's block."""
+
+
+class CardZone(Frozen):
+    hosts: Hosts = {}
+    size: Annotated[int, Field(ge=0, le=1 << 16)] = 0
+    """The addresses that it takes, if it has one network for the whole formation."""
+
+
 class Card(OfFormation):
     kind: Literal["card"] = "card"
-    hosts: Annotated[
-        dict[Name, Annotated[int, Field(ge=0, le=0xFFFF)]], Field(max_length=MAX_HOSTS)
-    ]
-    """The last two bytes of each one's address."""
+    hosts: Hosts
     consist: Annotated[tuple[Name, ...], Field(max_length=127)]
     """The formations of its train, from its own low end."""
     radio: Name | None = None
     """The router that speaks for it."""
     cars: Cars = ()
     """Those that this router reaches."""
+    zones: Annotated[dict[Name, CardZone], Field(max_length=MAX_ZONES)] = {}
 
 
 class Number(OfFormation):
@@ -155,5 +164,5 @@ class Advert(Frozen):
         about = self.about
         newer_fields = about.bonds + about.filters if isinstance(about, Router) else 0
         newer_fields += isinstance(about, View) and bool(about.more_firm)
-        newer_fields += isinstance(about, Card) and bool(about.cars)
+        newer_fields += bool(about.cars) + bool(about.zones) if isinstance(about, Card) else 0
         return self.serial, self.incarnation, newer_fields

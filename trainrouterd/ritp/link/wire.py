@@ -55,6 +55,8 @@ class Ability(StrEnum):
     """It says when each packet arrived, takes `Capacity`, and takes or relays a bond."""
     CUT = "cut"
     """A router admits a part of a formation that is cut in two."""
+    ZONES = "zones"
+    """It takes a zone's packet without a carrier."""
 
 
 class Terms(BaseModel):
@@ -90,6 +92,8 @@ class Welcome(Terms):
     block: IPv4Network | None = None
     probe_budget_bps: Rate
     """The caller's, or less."""
+    zones: Annotated[tuple[Word, ...], Field(max_length=64)] = ()
+    """The tags of those that a ground router has ports for."""
 
 
 class Refusal(BaseModel):

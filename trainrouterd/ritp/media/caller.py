@@ -372,6 +372,7 @@ class CallingMedium(Medium):
             shared=answer.shared,
             worst_priority=self._worst_priority,
             yields=self.access.is_guest,
+            zones=frozenset(answer.zones) if handshake.peer.role == "ground" else None,
             mtu=mtu if self.node.config.formation and mtu > NARROW_MTU else None,
         )
         session = self.session(handshake, (greeting.session, answer.session), attempt.remote)

@@ -17,6 +17,7 @@ from typing import Protocol, TypeVar
 
 from pydantic import ValidationError
 
+from trainrouterd.config import zone_plan
 from trainrouterd.fastpath.core import Drop
 from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.ritp.link.adjacency import Terms
@@ -187,6 +188,7 @@ class Listener(Medium):
             incarnation=self.node.incarnation,
             can=tuple(Ability),
             block=peer.block,
+            zones=tuple(map(zone_plan.tag, self.node.config.zone_interfaces)),
             probe_budget_bps=min(greeting.probe_budget_bps, self.settings.probe_budget or math.inf),
         )
         terms = Terms(

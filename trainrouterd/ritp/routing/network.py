@@ -42,6 +42,7 @@ from trainrouterd.trust.handshake import RefusedError
 log = logging.getLogger(__name__)
 
 EVERYWHERE = IPv4Network("0.0.0.0/0")
+ZONES = IPv4Network("0.0.0.0/32")  # a train's zones lead to the router that serves this
 GONE_S = 2.0  # after which we tell the others that a train is no longer here
 NEW_BLOCKS_S = 0.05  # so that a fleet's worth of leases rebuilds the routes only a few times
 
@@ -220,11 +221,12 @@ class Network:
 
     def _advertise(self, now: float) -> bool:
         config = self._config
+        zones = [ZONES] * bool(config.ritp.serves and config.zone_interfaces)
         about = Router.model_construct(
             name=config.name,
             is_ground=config.role == "ground",
             neighbours={name: each.cost for name, each in self._neighbours.items() if each.cost},
-            serves=tuple(config.ritp.serves or [EVERYWHERE]),
+            serves=tuple(config.ritp.serves + zones or [EVERYWHERE]),
             bonds=True,
             filters=True,
         )
@@ -425,7 +427,7 @@ class Network:
             {
                 "to": name,
                 "kind": "ground" if router.is_ground else "wayside",
-                "networks": [str(network) for network in router.serves],
+                "networks": [str(network) for network in router.serves if network != ZONES],
                 "by": [self._paths[name].first_hop] if name in self._paths else [],
                 "cost": self._paths[name].cost if name in self._paths else None,
             }

@@ -1,0 +1,1 @@
+"""Networks that share the train and its radios, and are kept from each other."""

@@ -45,6 +45,8 @@ def _by_sensor(limits: list[Row]) -> Iterable[Row]:
     sums: dict[object, Row] = {}
     for row in limits:
         source = row["source"] if row["kind"] == "fixed" else row["sensor"] or "unlisted"
+        if zones := row.get("zones") or {row.get("zone") or "main"} - {"main"}:
+            source = f"{','.join(zones)}:{source}"
         labels = {"port": row["port"], "kind": row["kind"], "source": source}
         total = sums.setdefault(tuple(labels.values()), labels | {"passed": 0, "dropped": 0})
         total |= {key: total[key] + row[key] for key in ("passed", "dropped")}
@@ -105,6 +107,15 @@ GROUPS = (
         ("limit_passed_packets_total", "Packets that a limit passed", "passed"),
         ("limit_dropped_packets_total", "Packets that a limit dropped", "dropped"),
     ], _by_sensor),
+    Group("zones", ("name",), [
+        ("zone_ok", "0 if its port or its block has a problem", lambda row: not row["problem"]),
+        ("zone_received_packets_total", "From its port", "packets_in"),
+        ("zone_received_bytes_total", "IP bytes from its port", "bytes_in"),
+        ("zone_sent_packets_total", "To its port", "packets_out"),
+        ("zone_sent_bytes_total", "IP bytes to its port", "bytes_out"),
+        ("zone_refused_packets_total", "Forged, or not allowed", "refused"),
+        ("zone_guests", "Heard at its port in the last 5 minutes", "guests"),
+    ]),
     Group("formation", (), [
         ("formations", "In the train", lambda row: len(row["formations"])),
         ("formation_faults", "Faults in the cabling", lambda row: len(row["faults"])),

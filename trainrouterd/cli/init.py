@@ -34,6 +34,56 @@ mode = "bond"
 # That uses metered media even while a free one is up. To use only the cheapest that are up:
 # prefer = "cost"
 """
+ZONE_CLASSES = """
+[classes.control]  # main is the control network
+zone = "main"
+dscp = "EF"
+mode = "duplicate"
+priority = 0
+
+[classes.cctv]
+zone = "cctv"
+mode = "bond"
+priority = 4
+
+[classes.passengers]
+zone = "passengers"
+mode = "bond"
+priority = 6
+"""
+ZONES_ON_BOARD = """
+[zones.cctv]
+interface = "eth0.20"
+network = "192.168.CAR.0/24"  # CAR stands for the car's number
+couplings = false  # it ends at the formation
+best_priority = 3  # whatever its devices mark
+
+[zones.passengers]
+interface = "eth0.30"
+network = "172.16.0.0/20"
+guests = true  # they reach only the ground's port for this zone
+# guest_rate = "5 Mbit/s"
+
+[[allow]]  # cameras may ask car 1 for the time
+from = "cctv"
+to = "main"
+destination = "10.64.1.1"
+protocol = "udp"
+port = 123
+"""
+ZONES_ON_GROUND = """
+[zones.cctv]
+interface = "eth0.20"
+network = "198.51.101.0/24"  # this router is .1; the recorders route 100.64.0.0/10 to it
+best_priority = 3
+
+[zones.passengers]
+interface = "eth0.30"
+network = "198.51.102.0/24"
+gateway = "198.51.102.2"  # the NAT toward the Internet
+guests = true
+"""
+ZONES = {"car": ZONES_ON_BOARD, "radio-car": ZONES_ON_BOARD, "ground": ZONES_ON_GROUND}
 READINGS = 'udp = "127.0.0.1"  # takes lines such as "axle_temp 41.5"\n'
 BODIES = {
     "car": FORMATION,
@@ -69,10 +119,18 @@ NAMES = {"wayside": "w1", "ground": "ground", "sensor": "s1", "relay": "r1", "ho
 @click.option("--name", type=values.name, metavar="NAME", help="This box's.")
 @click.option("--formation", type=values.name, default="a", metavar="NAME", help="A car's.")
 @click.option("--car", type=click.IntRange(1, 255), default=1, metavar="N")
+@click.option("--zones", is_flag=True, help="With control, CCTV and passengers kept apart.")
 @click.option("-o", "--output", type=Path, metavar="FILE", help="Else standard output.")
-def init(role: str, name: str | None, formation: str, car: int, output: Path | None) -> None:
+def init(
+    role: str, name: str | None, formation: str, car: int, zones: bool, output: Path | None
+) -> None:
     """Write a short config for a role, to be edited."""
-    text = (HEAD + BODIES[role]).format(
+    body = BODIES[role]
+    if zones and role not in ZONES:
+        raise click.UsageError("--zones is for a car, radio-car or ground; a wayside needs nothing")
+    if zones:
+        body = body.removesuffix(BOND) + ZONES[role] + ZONE_CLASSES + BOND * body.endswith(BOND)
+    text = (HEAD + body).format(
         name=name or NAMES.get(role, f"{formation}{car}"),
         role=role.removeprefix("radio-"),
         of_formation=f" --formation {formation}" * role.endswith("car"),

@@ -17,6 +17,7 @@ FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
 @click.argument("file", type=FILE)
 def check(file: Path) -> None:
     """Check a config file and the files that it names."""
+    from trainrouterd.config import zone_checks
     from trainrouterd.config.loader import load
     from trainrouterd.daemon.doctor import expiring
     from trainrouterd.daemon.named_files import faults_in_files, read_files
@@ -28,7 +29,11 @@ def check(file: Path) -> None:
     click.echo(f"{file}: good, for {config.role} {config.name}{where}")
     for warning in expiring(read_files(config, only=("identity",))):
         click.echo(f"{file}: warning: {warning}", err=True)
-    for kind, remark in (*remarks_on_blocks(config), *remarks_on_media(config)):
+    for kind, remark in (
+        *remarks_on_blocks(config),
+        *remarks_on_media(config),
+        *zone_checks.remarks(config),
+    ):
         click.echo(f"{file}: {kind}: {remark}", err=True)
 
 
@@ -62,6 +67,7 @@ def confirm(socket: Path) -> None:
 @click.command()
 @click.argument("source")
 @click.argument("destination")
+@click.option("--zone", metavar="NAME", help="The one that it starts in; main if left out.")
 @click.option("--dscp", metavar="N", help="A number, or a name such as EF.")
 @click.option("--protocol", metavar="NAME", help="udp if left out.")
 @click.option("--source-port", "--sport", metavar="N")

@@ -28,6 +28,8 @@ TOPICS = (
     "certificates",
     "formation",
     "multicast",
+    "zones",
+    "guests",
     "position",
     "limits",
     "sensors",

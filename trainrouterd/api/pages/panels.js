@@ -92,17 +92,32 @@ const routes = (rows) => rows.length ? table(rows, (row) => ({
   "By": row.by.join(", ") || state("out of contact"),
 })) : null;
 
+const zonesOf = (row) => row.zones ?? [row.zone].filter((name) => name && name !== "main");
+
 const limits = (rows) => table(rows, (row) => {
   const rate = (value) => (row.unit === "bits" ? bits(value) : `${+value.toPrecision(3)} /s`);
   return {
     "Port": row.port,
     "Source": row.sensor ?? row.source ?? say("the rest"),
+    ...(rows.some((each) => zonesOf(each).length) ? { "Zone": zonesOf(row).join(", ") || null } : {}),
     "Demand": number(row.demand_per_s, rate),
     "Limit": number(row.limit_per_s, (value) => (value ? rate(value) : state("blocked"))),
     "Passed": number(row.passed),
     "Dropped": number(row.dropped),
   };
 });
+
+const zones = (rows) => rows.length > 1 ? table(rows, (row) => ({
+  "Zone": row.name,
+  "Port": row.interface,
+  "State": row.problem ? make("span", "bad", row.problem) : row.interface ? state("up") : say("passed on"),
+  "Network": row.network,
+  "Best priority": number(row.best_priority),
+  "Guests": number(row.guests),
+  "Received": number(row.bytes_in, bytes),
+  "Sent": number(row.bytes_out, bytes),
+  "Refused": number(row.refused),
+})) : null;
 
 const drops = (rows) => table(rows.filter((row) => row.packets), (row) => ({
   "Reason": row.reason,
@@ -132,6 +147,7 @@ export const PANELS = [
   { topic: "consist", title: "Consist", draw: consist, size: "wide" },
   { topic: "radio", title: "Radio", draw: (radio) => figures(radio.frames) },
   { topic: "links", title: "Links", draw: links, size: "wide" },
+  { topic: "zones", title: "Zones", draw: zones, size: "wide" },
   { topic: "quotas", title: "Quotas", draw: quotas, size: "wide" },
   { topic: "lending", title: "Lending", draw: lending, size: "wide" },
   { topic: "media", title: "Over time", draw: (rows) => charts(matching(rows), "time"), size: "wide" },

@@ -51,7 +51,7 @@ function* lostContact({ about: { role }, links, routes, trains }) {
   else if (role === "wayside" && !routes.some((row) => row.kind === "ground" && row.by.length)) yield "No ground router is in reach";
 }
 
-function* alerts({ about, links, formation, consist, radio }) {
+function* alerts({ about, links, formation, consist, radio, zones }) {
   yield* freightAlerts(consist);
   yield* [...lostContact(topics)].map(say);
   if (about.config_problem) yield `${say(`The last reload was ${about.undone.length ? "undone" : "refused"}`)}:\n${about.config_problem}`;
@@ -65,6 +65,7 @@ function* alerts({ about, links, formation, consist, radio }) {
   yield* new Set(links?.map((link) => link.name_problem).filter(Boolean));
   yield* formation?.faults.map((fault) => fault.message) ?? [];
   yield* formation?.warnings ?? [];
+  yield* zones?.filter((zone) => zone.problem).map((zone) => `${say("Zone")} ${zone.name}: ${zone.problem}`) ?? [];
   yield* [consist?.problem, radio?.problem].filter(Boolean);
 }
 

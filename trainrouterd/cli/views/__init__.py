@@ -5,7 +5,16 @@ from typing import Any
 
 from rich.console import Console
 
-from trainrouterd.cli.views import fleet, freight, messages, operation, radios, trains, wayside
+from trainrouterd.cli.views import (
+    fleet,
+    freight,
+    messages,
+    operation,
+    radios,
+    trains,
+    wayside,
+    zones,
+)
 from trainrouterd.cli.views.parts import View
 
 UNWRAPPED = 200
@@ -24,6 +33,8 @@ _VIEWS: dict[str, Callable[[Any], View]] = {
     "certificates": fleet.show_certificates,
     "formation": trains.show_formation,
     "multicast": trains.show_multicast,
+    "zones": zones.show_zones,
+    "guests": zones.show_guests,
     "position": trains.show_position,
     "limits": wayside.show_limits,
     "sensors": wayside.show_sensors,

@@ -13,7 +13,7 @@ View = Iterator[RenderableType]
 NUMERIC = {
     *("Age", "Bytes", "Confirmed", "Copies", "Cost", "Demand", "Distance", "Done", "Dropped"),
     *("Given up", "Limit", "MTU", "Packets", "Passed", "Post", "Received", "Relative", "Resent"),
-    *("Sent", "Value"),
+    *("Guests", "Refused", "Sent", "Value"),
 }
 UNITS = ", s", ", mAh", ", J"
 WHOLE = {"Id": 16, "SHA-256": 64}  # they are there to be copied

@@ -108,8 +108,9 @@ def show_classes(classes: list[Row]) -> View:
         )
         lifetime = row["lifetime_s"] and f"{row['lifetime_s']:g} s"
         media, share = ", ".join(row.get("media", ())), row.get("share")
+        zones = ", ".join(row.get("zones", ()))
         return [
-            row["name"] or "(the rest)",
+            (row["name"] or "(the rest)") + f", for {zones}" * bool(zones),
             f"{row['use']}, on {media}" if media else row["use"],
             f"{row['priority']}, with {100 * share:g}%" if share else row["priority"],
             lifetime,

@@ -13,18 +13,28 @@ def show_limits(limits: list[Row]) -> View:
         allowed = "none" if per_s is None else rate(per_s, unit) if per_s else "blocked"
         return [rate(row["demand_per_s"], unit), allowed, row["passed"], row["dropped"]]
 
+    def zone(row: Row) -> str:
+        names = row.get("zones") or [
+            each for each in [row.get("zone")] if each not in (None, "main")
+        ]
+        return f" of {', '.join(names)}" * bool(names)
+
     rows = []
     for limit in limits:
         port, source = limit["port"], limit["source"] or "(the rest)"
         if limit["kind"] == "shared":
             port += f" to {limit['peer']}" * bool(limit["peer"])
-            source += f" for {limit['formation']}" * bool(limit["formation"])
+            source += zone(limit) + f" for {limit['formation']}" * bool(limit["formation"])
             rows.append([port, source, limit["sensor"], *cells(limit, limit)])
         elif source.endswith("/32"):
-            rows.append([port, source.removesuffix("/32"), None, *cells(limit, limit)])
+            rows.append(
+                [port, source.removesuffix("/32") + zone(limit), None, *cells(limit, limit)]
+            )
         else:
-            rows.append([port, f"each in {source}", None, *cells(limit, limit)])
-            rows += [["", f"  {s['address']}", None, *cells(s, limit)] for s in limit["senders"]]
+            rows.append([port, f"each in {source}{zone(limit)}", None, *cells(limit, limit)])
+            rows += [
+                ["", f"  {s['address']}{zone(s)}", None, *cells(s, limit)] for s in limit["senders"]
+            ]
     headings = ["Port", "Source", "Sensor", "Demand", "Limit", "Passed", "Dropped"]
     yield table(headings, rows) if rows else "No limit has applied to anything."
 

@@ -1,9 +1,10 @@
 """A scenario file: formations, radio links, and settings for their routers. See docs/lab.md."""
 
 import re
+from ipaddress import IPv4Address, IPv4Interface
 from itertools import count
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
     BeforeValidator,
@@ -19,16 +20,23 @@ from netlab.namespaces import LabError
 from netlab.script import Event
 from netlab.traffic.workloads import Flow
 from trainrouterd.config import railway, values
+from trainrouterd.config.addressing import USUAL_PREFIX
 from trainrouterd.config.document import Document
 from trainrouterd.config.fields import OneOrMore
 from trainrouterd.errors import SettingError
 
+if TYPE_CHECKING:
+    from trainrouterd.config.zones import ZoneNetwork
+
 SCENARIOS = Path(__file__).parent.parent / "scenarios"
 MAX_CARS = 100
+MAIN, MAX_ZONES = "main", 16
 
 GROUND_LAN = "198.51.100"
+ZONE_LANS, FIRST_ZONE_LAN = "198.51", 101
 WAYSIDE_LANS = "198.18"
 LINK_NETWORK = "192.0.2"
+TAKEN_NAMES = "lo", "lan", "low", "high", "low2", "high2", "local", "br0"
 
 FormationName = Annotated[str, Field(pattern=r"^[a-z]{1,6}$")]
 LinkName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9-]{0,9}$")]
@@ -144,6 +152,55 @@ class Terminal(Table):
     run: str | None = None
 
 
+def _zone_network(text: str) -> "ZoneNetwork":
+    """`score --against` runs this file with releases that have no zones."""
+    from trainrouterd.config.zones import read_network
+
+    return read_network(text)
+
+
+class Zone(Table):
+    """In each router, its interface has its name. Its other settings go in `config`."""
+
+    network: str
+    guests: bool = False
+    ground: Annotated[str, Field(pattern=r"^[a-z][a-z0-9-]{0,19}$")] | None = None
+    """The name of its terminal on the ground. Without one, it has no port there."""
+    cars: list[int] | None = None
+    """Those with a port: all, but only the first for a consist network."""
+
+    @field_validator("network")
+    @classmethod
+    def _is_network(cls, network: str) -> str:
+        return str(_zone_network(network))
+
+    @property
+    def plan(self) -> "ZoneNetwork":
+        return _zone_network(self.network)
+
+    def cars_in(self, formation: Formation) -> list[int]:
+        if self.cars is not None:
+            return [car for car in formation.cars if car in self.cars]
+        return formation.cars if self.guests or self.plan.has_car else formation.cars[:1]
+
+    def terminal_in(self, car: int) -> IPv4Interface:
+        """Host 10 of the car's network; or of its /24 within the formation's, if that has room."""
+        network = self.plan.in_car(car)
+        offset = (car << 8) + 10 if (car << 8) < network.num_addresses else 9 + car
+        offset = 10 if self.plan.has_car else offset
+        return IPv4Interface((network[min(offset, network.num_addresses - 2)], network.prefixlen))
+
+
+class ZoneTerminal(NamedTuple):
+    router: str
+    zone: str
+    address: IPv4Interface
+
+    @property
+    def gateway(self) -> IPv4Address:
+        return self.address.network[1]
+
+
 class Freight(Table):
     """Trains that stand side by side on one radio channel."""
 
@@ -196,6 +253,7 @@ class Scenario(Table):
     grounds: Annotated[int, Field(ge=1, le=4)] = 1
     office: HostName = "office"
     terminals: Annotated[dict[HostName, Terminal], Field(max_length=20)] = {}
+    zones: Annotated[dict[LinkName, Zone], Field(max_length=MAX_ZONES)] = {}
     freight: Freight | None = None
     seed: int = 1
     line: Line | None = None
@@ -249,6 +307,10 @@ class Scenario(Table):
         return lans
 
     @property
+    def ground_routers(self) -> list[str]:
+        return [name for name in self.fixed_lans if name not in self.waysides]
+
+    @property
     def terminal_lans(self) -> dict[str, tuple[str, str]]:
         """Each terminal's router and address."""
         found = {car.terminal: (car.router, f"10.64.{car.number}.10") for car in self.cars}
@@ -256,7 +318,33 @@ class Scenario(Table):
             found.setdefault(lan.terminal, (router, f"{lan.network}.10"))
         for name, each in self.terminals.items():
             found[name] = each.router, f"{self.fixed_lans[each.router].network}.{each.host}"
+        return found | {n: (t.router, str(t.address.ip)) for n, t in self.zone_terminals.items()}
+
+    @property
+    def zone_terminals(self) -> dict[str, ZoneTerminal]:
+        found = {}
+        for index, (name, zone) in enumerate(self.zones.items()):
+            for car in self.cars:
+                if car.number in zone.cars_in(self.formations[car.formation]):
+                    address = zone.terminal_in(car.number)
+                    found[f"{car.router}-{name}"] = ZoneTerminal(car.router, name, address)
+            if zone.ground and self.links:
+                address = IPv4Interface(f"{ZONE_LANS}.{FIRST_ZONE_LAN + index}.10/24")
+                found[zone.ground] = ZoneTerminal("ground", name, address)
         return found
+
+    def zone_of(self, terminal: str) -> str:
+        own = self.zone_terminals.get(terminal)
+        return own.zone if own else MAIN
+
+    def car_of(self, terminal: str) -> Car | None:
+        router = self.terminal_lans[terminal][0]
+        return next((car for car in self.cars if car.router == router), None)
+
+    def offset_of(self, terminal: str) -> int:
+        """Of a terminal on board: how far it is from the start of its formation's addresses."""
+        zone, address = self.zones.get(self.zone_of(terminal)), self.terminal_lans[terminal][1]
+        return int(IPv4Address(address)) & (int(zone.plan.whole.hostmask) if zone else 0xFFFF)
 
     def link_address(self, name: str, host: str) -> str:
         """Each link is a /28: its far ends from 1, and the end that calls at 14."""
@@ -265,7 +353,9 @@ class Scenario(Table):
         return f"{LINK_NETWORK}.{16 * list(self.links).index(name) + place}"
 
     def block(self, formation: str) -> str:
-        return f"100.{64 + list(self.formations).index(formation)}.0.0/22"
+        whole = [zone.plan.whole.prefixlen for zone in self.zones.values() if not zone.plan.has_car]
+        prefix = min([USUAL_PREFIX, *whole])
+        return f"100.{64 + list(self.formations).index(formation)}.0.0/{prefix}"
 
     def plug_at(self, end: str) -> str:
         """The cable at an end such as "a:high": the router's name and its side."""
@@ -289,6 +379,7 @@ class Scenario(Table):
         for name, terminal in self.terminals.items():
             if terminal.router not in self.fixed_lans or name in (*self.routers, self.office):
                 raise ValueError(f"terminals.{name}: give a new name, and a wayside or the ground")
+        self._check_zones()
         if not set(self.bypassed) <= set(cars):
             raise ValueError("bypassed: list only the routers of cars")
         if not set(self.crossed) <= {f"{car}:{side}" for car in cars for side in ("low", "high")}:
@@ -297,7 +388,7 @@ class Scenario(Table):
         if len(set(plugs)) != len(plugs):
             raise ValueError("couplings: an end can be coupled only once")
         for name, link in self.links.items():
-            if name in ("lo", "lan", "low", "high", "low2", "high2", "local", "br0"):
+            if name in TAKEN_NAMES:
                 raise ValueError(f"links.{name}: that name is taken")
             if link.router not in self.routers or not set(link.far_ends) <= self.fixed_lans.keys():
                 raise ValueError(
@@ -319,6 +410,18 @@ class Scenario(Table):
         for name in self.config.keys() - {"all", "cars", "hosts", *self.routers}:
             raise ValueError(f'config.{name}: name a router, "cars" or "all"')
         return self
+
+    def _check_zones(self) -> None:
+        hosts = [*self.routers, self.office, *self.terminals, *(car.terminal for car in self.cars)]
+        hosts += [
+            f"{car.router}-{name}" for car in self.cars for name in self.zones if name != "pc"
+        ]
+        for name, zone in self.zones.items():
+            if name in (*TAKEN_NAMES, *self.links, MAIN, "pc"):
+                raise ValueError(f"zones.{name}: that name is taken")
+            if zone.ground in (*hosts, "wiring"):
+                raise ValueError(f"zones.{name}.ground: give its terminal a new name")
+            hosts += filter(None, [zone.ground])
 
 
 def faults_in(error: ValidationError) -> list[SettingError]:

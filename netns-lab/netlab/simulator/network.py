@@ -62,6 +62,10 @@ class Network:
         self.terminals: dict[str, Terminal] = {}
         for name, (router, address) in scenario.terminal_lans.items():
             lan = self.daemons[router].lan
+            if own := scenario.zone_terminals.get(name):
+                lan = Lan()
+                for each in [router] if scenario.car_of(name) else scenario.ground_routers:
+                    self.daemons[each].zones[own.zone] = lan
             self.terminals[name] = terminal = Terminal(clock, number_of(address), lan)
             lan.hosts[terminal.address] = terminal
 

@@ -197,22 +197,22 @@ class Simulation(Stage, logging.Handler):
 
     def address(self, sender: str, receiver: str) -> int:
         """As the sender knows it: along the train if that is joined, and else by the ground."""
-        cars = {car.terminal: car for car in self.scenario.cars}
         own = number_of(self.scenario.terminal_lans[receiver][1])
-        if not (car := cars.get(receiver)):
+        if not (car := self.scenario.car_of(receiver)):
             return own
-        network = IPv4Network(self.scenario.block(car.formation))
-        if sender in cars and cars[sender].formation == car.formation:
+        network, near = (
+            IPv4Network(self.scenario.block(car.formation)),
+            self.scenario.car_of(sender),
+        )
+        if near and near.formation == car.formation:
             return own
         with suppress(UserError):
-            rows = (
-                self.show(cars[sender].router, "formation")["formations"] if sender in cars else []
-            )
+            rows = self.show(near.router, "formation")["formations"] if near else []
             joined = [row["addresses"] for row in rows if row["name"] == car.formation]
             leased = self.show("ground", "trains") if not joined and self.scenario.links else []
             blocks = [row["block"] for row in leased if row["formation"] == car.formation]
             network = IPv4Network(next(filter(None, joined + blocks), network))
-        return int(network[0]) + (own & 0xFFFF)
+        return int(network[0]) + self.scenario.offset_of(receiver)
 
     def _ping_office(self, terminal: str) -> None:
         for ends in ((terminal, self.scenario.office), (self.scenario.office, terminal)):

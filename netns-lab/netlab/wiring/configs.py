@@ -7,7 +7,7 @@ import tomli_w
 
 from netlab.scenario import Car, Scenario
 from netlab.wiring import driving
-from netlab.wiring.hosts import BRIDGE
+from netlab.wiring.hosts import BRIDGE, knows_zones
 from trainrouterd.trust import authority
 from trainrouterd.trust.certificates import Holder
 
@@ -32,8 +32,12 @@ def write_all(folder: Path, scenario: Scenario) -> None:
         } | settings
         if "media" in settings:
             settings["trust"] = {"ca": "ca.crt", "certificate": f"{name}.crt", "key": f"{name}.key"}
+        if scenario.zones:
+            settings["zones"] = _zones(scenario, name)
         for group in ("all", name) if name in scenario.fixed_lans else ("all", "cars", name):
             settings = merged(settings, scenario.config.get(group, {}))
+        if scenario.zones and not knows_zones(scenario, name):
+            settings = _without_zones(settings)
         (folder / f"{name}.toml").write_text(tomli_w.dumps(settings))
         if "media" in settings or settings.get("ritp", {}).get("lead"):
             holder = Holder(name, settings["role"], settings.get("formation", {}).get("name"))
@@ -54,6 +58,34 @@ def merged(base: Settings, extra: Settings) -> Settings:
         for key, value in extra.items()
         if key not in removed
     }
+
+
+def _zones(scenario: Scenario, router: str) -> Settings:
+    found: Settings = {
+        name: {"guests": True} if zone.guests else {} for name, zone in scenario.zones.items()
+    }
+    for name, zone in scenario.zones.items() if router not in scenario.fixed_lans else ():
+        found[name]["network"] = zone.network
+    for terminal in scenario.zone_terminals.values():
+        own, network = found[terminal.zone], terminal.address.network
+        if terminal.router == router and router not in scenario.fixed_lans:
+            own["interface"] = terminal.zone
+        elif terminal.router == "ground" and router in scenario.ground_routers:
+            address = network[scenario.fixed_lans[router].router_host]
+            own |= {"interface": terminal.zone, "network": str(network), "address": str(address)}
+            own |= {"gateway": str(terminal.address.ip)} if "guests" in own else {}
+    return found
+
+
+def _without_zones(settings: Settings) -> Settings:
+    kept = {key: value for key, value in settings.items() if key not in ("zones", "allow")}
+    if "classes" in kept:
+        kept["classes"] = {
+            name: {key: value for key, value in each.items() if key != "zone"}
+            for name, each in kept["classes"].items()
+            if "main" in each.get("zone", "main")
+        }
+    return kept
 
 
 def _car(scenario: Scenario, car: Car) -> Settings:

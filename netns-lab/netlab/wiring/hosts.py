@@ -5,8 +5,10 @@ namespace `wiring`, where bridges stand in for cables. So a router keeps its int
 formations couple, and sees only their carrier change.
 """
 
+from functools import partial
 from itertools import count
 
+from netlab import releases
 from netlab.namespaces import Namespaces
 from netlab.scenario import Car, Scenario
 
@@ -18,6 +20,7 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
     terminals = [car.terminal for car in scenario.cars] + [
         *{lan.terminal for lan in scenario.fixed_lans.values()}
     ]
+    terminals += scenario.zone_terminals
     spaces.create([WIRING, *scenario.routers, *terminals, *scenario.terminals])
     spaces.sysctl(
         WIRING,
@@ -66,6 +69,19 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
                 _plug_in(spaces, name, network, number)
         else:
             lan(router, terminal, network)
+    for name, each in scenario.zone_terminals.items():
+        routers = [each.router] if scenario.car_of(name) else scenario.ground_routers
+        if len(routers) == 1:
+            spaces.ip(name, veth("eth0", each.router, each.zone))
+        else:
+            spaces.ip(name, "link add eth0 type bridge")
+        for router in routers if len(routers) > 1 else ():
+            spaces.ip(name, veth(router, router, each.zone), f"link set {router} master eth0 up")
+        for router in filter(partial(knows_zones, scenario), routers):
+            spaces.ip(router, f"link set dev {each.zone} up")
+        bring_up(spaces, name, "eth0", str(each.address))
+        spaces.ip(name, f"route add default via {each.gateway}")
+        spaces.write(f"{name}.resolv.conf", f"nameserver {each.gateway}\n")
     for name, link in scenario.links.items():
         if link.is_played:  # its player makes its devices
             continue
@@ -76,6 +92,12 @@ def build(spaces: Namespaces, scenario: Scenario) -> None:
             spaces.ip(WIRING, *(veth(f"{name}.{n}", host, name) for n, host in enumerate(ends)))
         for host in ends:
             bring_up(spaces, host, name, f"{scenario.link_address(name, host)}/28")
+
+
+def knows_zones(scenario: Scenario, router: str) -> bool:
+    """One of an older release gets no zones in its config, and their interfaces stay down."""
+    release = scenario.releases.get(router)
+    return not release or (releases.built(release).source / "trainrouterd" / "zones").exists()
 
 
 def plugs_of(scenario: Scenario, car: Car) -> dict[str, str]:

@@ -1,12 +1,13 @@
--- Wireshark dissector for trainrouterd: the inter-car protocol, notes between cars, lending frames,
--- and what RITP leaves in the clear. docs/wire-formats.md gives the layouts.
+-- Wireshark dissector for trainrouterd: the inter-car protocol, notes between cars, zones' carriers,
+-- lending frames, and what RITP leaves in the clear. docs/wire-formats.md gives the layouts.
 
 local INTER_CAR_PORT, RITP_PORT, NOTE_PROTOCOL, LENDING_PROTOCOL = 4781, 4780, 253, 254
-local VERSION = 1
+local VERSION, ZONE_MARK, ZONE_HEADER = 1, 0xf1, 12
 
 local car = Proto("intercar", "trainrouterd inter-car")
 local ritp = Proto("ritp", "trainrouterd RITP")
 local note = Proto("carnote", "trainrouterd note between cars")
+local zone = Proto("carzone", "trainrouterd zone")
 local lending = Proto("lending", "trainrouterd lending")
 
 local CAR_KINDS = {
@@ -96,6 +97,13 @@ local n = fields_of(note, {
     { "string", "interface", "Interface" },
     { "uint8", "car", "Car in the roster" },
     { "uint16", "count", "Its count, even if it is forgotten" },
+})
+
+local z = fields_of(zone, {
+    { "bool", "pending", "Checksum pending", 8, nil, 0x08 },
+    { "uint8", "best_priority", "Best priority", base.DEC, nil, 0x07 },
+    { "uint32", "tag", "Zone's tag", base.HEX },
+    { "uint32", "source_tag", "Tag of the zone that it came from", base.HEX },
 })
 
 local l = fields_of(lending, {
@@ -239,7 +247,19 @@ local function health(data, tree)
     return (data:len() - at) % 3 == 0
 end
 
+function zone.dissector(data, info, root)
+    local tree = root:add(zone, data(0, ZONE_HEADER))
+    tree:add(z.pending, data(1, 1))
+    tree:add(z.best_priority, data(1, 1))
+    tree:add(z.tag, data(2, 4))
+    tree:add(z.source_tag, data(6, 4))
+    hand_to("ip", data(ZONE_HEADER), info, root)
+end
+
 function note.dissector(data, info, root)
+    if data:len() > ZONE_HEADER and data(0, 1):uint() == ZONE_MARK then
+        return zone.dissector:call(data, info, root)
+    end
     local tree, kind = open(note, n, NOTE_KINDS, { 8, 8, 25 }, data, info, root)
     if kind == 3 then
         if not health(data, tree) then tree:add_proto_expert_info(problem) end

@@ -18,7 +18,8 @@ def tour(lab: Lab) -> None:
     print("Two formations, a and b, each of three cars at 10.64.1.x to 10.64.3.x.")
     print("Car a1 has two radios to the ground. All of it is emulated in network namespaces.")
     with lab.running(scenario.load("demo")):
-        for number, step in enumerate((_couple, _cross, _bond, _cut_a_radio, _flood), start=1):
+        steps = _couple, _cross, _bond, _cut_a_radio, _flood, _zones
+        for number, step in enumerate(steps, start=1):
             print(f"\n{number}. {step.__doc__}", flush=True)
             step(lab)
     print(f"\nCleaned up. The tour took {monotonic() - started:.0f} s.")
@@ -111,3 +112,25 @@ def _flood(lab: Lab) -> None:
     )
     _say(f"Car b1's stream through the same port: {other.sent} sent, {other.lost} lost")
     _expect(held.received / held.seconds < 1.1 * limit["limit_per_s"], "the flood was not held")
+
+
+def _zones(lab: Lab) -> None:
+    """Car a2's camera and a passenger share the radios with control, and each keeps to its zone."""
+    receivers = {"office": OFFICE, "office-cctv": "198.51.101.10", "internet": "198.51.102.10"}
+    receivers["a1-pc"] = "10.64.1.10"
+    wanted = {
+        "a2-pc": ["office", "a1-pc"],
+        "a2-cctv": ["office-cctv"],
+        "a2-passengers": ["internet"],
+    }
+    streams = {
+        (sender, receiver): Stream(lab, sender, receiver, address, count=20, rate=100)
+        for sender in wanted
+        for receiver, address in receivers.items()
+    }
+    came = {pair for pair, stream in streams.items() if stream.finish().received}
+    for sender in wanted:
+        reached = [each for each in receivers if (sender, each) in came]
+        shut = [each for each in receivers if each not in reached]
+        _say(f"{sender} reaches {' and '.join(reached)}, and not {', '.join(shut)}")
+        _expect(reached == wanted[sender], f"{sender} did not keep to its zone")

@@ -40,7 +40,9 @@ def run_some(inputs, seed, lab_name, core_path=None):
     core = core_path and sanitized.Core(core_path)
     from tests.fuzz import guided  # after that, or it would load the usual build
 
-    names = ["packets", "lifetimes", "frames"] if core else ["parsers", "routers", "lending"]
+    names = (
+        ["packets", "zones", "lifetimes", "frames"] if core else ["parsers", "routers", "lending"]
+    )
     modules = [importlib.import_module(f"tests.fuzz.{name}") for name in names]
     if not core:
         guided.instrument_python()

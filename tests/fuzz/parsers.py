@@ -23,7 +23,7 @@ from tests.position.lines import segment, sign, write
 from tests.position.test_formats import FILES
 from tests.position.test_logs import LOGS
 from tests.ritp.link.simulation import Medium
-from trainrouterd.config import loader, railway, values
+from trainrouterd.config import loader, railway, values, zones
 from trainrouterd.config.addressing import cars_outside, tag_of
 from trainrouterd.config.models import Tracking
 from trainrouterd.config.sensornet import Air, Rounds
@@ -324,6 +324,8 @@ def written_values(spaces):
         v.name: "あずさ-1",
         v.domain: "trains.example",
         v.host_name: "pc",
+        zones.read_network: "192.168.CAR.0/24",
+        zones.read_address: "192.168.CAR.254",
         r.post: "１０キロ300",
         r.length: "1.5km",
         r.speed: "400 km/h",
@@ -367,6 +369,7 @@ def scenarios(spaces):
 formations.a.cars = [1]
 events = [{ at = 4, do = "link lte --steps 0,15 --mtu 1420" }, { at = 5, do = "move a --at 1" }]
 links.lte = { router = "a1", throttle = "1mbit", trace = { up = "steady:1mbit", down = "x.csv" } }
+zones.x = { network = "172.16.0.0/20", guests = true, ground = "internet", cars = [1] }
 traffic.x = { kind = "video", sender = "a1-pc", receiver = "office", rate = "2mbit" }
 """
     target = _file(spaces, "scenario.toml", lambda path: scenario.load(str(path)), [seed.encode()])

@@ -1,6 +1,7 @@
 """Runs the commands of docs/tutorial.md. Each box has its own network, /etc, /run and /var/lib.
 
 office -- [ground] ~~ [car1] == [car2] -- pc
+  recorder --'                  '-- camera
 """
 
 import re
@@ -17,6 +18,8 @@ CABLES = [
     ("ground eth1", "car1 wwan0"),
     ("car1 eth2", "car2 eth1"),
     ("car2 eth0", "pc eth0"),
+    ("car2 eth3", "camera eth0"),
+    ("ground eth3", "recorder eth0"),
     ("car1 eth0", "spare eth0"),
     ("car1 eth1", "spare eth1"),
     ("car2 eth2", "spare eth2"),
@@ -38,7 +41,13 @@ PATH=$3:$PATH
 apt() { mkdir /etc/trainrouterd /run/trainrouterd; sysctl -qw net.ipv4.ip_forward=1; }
 scp() { cp $(printf '%s\n' "$@" | sed -E "s|^(\w+):|$boxes/\1|"); }
 systemctl() {
+    if [ "$1" = restart ]; then
+        kill "$(cat "$box/pid")"
+        while grep -qs . "/proc/$(cat "$box/pid")/cmdline"; do sleep 0.1; done
+        rm "$box/log"
+    fi
     setsid trainrouterd --config /etc/trainrouterd/trainrouterd.toml </dev/null >"$box/log" 2>&1 &
+    echo $! >"$box/pid"
     until grep -qs "is routing" "$box/log"; do kill -0 $!; sleep 0.1; done
 }
 """
@@ -66,19 +75,25 @@ def lab(tmp_path):
         print(*(path.read_text() for path in tmp_path.glob("*/log")))
 
 
-def test_it_leads_to_a_train_that_is_reachable_by_name(lab, tmp_path):
+def test_it_leads_to_a_train_that_is_reachable_by_name_and_has_a_zone(lab, tmp_path):
     text = (CHECKOUT / "docs" / "tutorial.md").read_text()
-    *steps, (_, last) = re.findall(r"^```sh\n# on (.+?)\n(.+?)```", text, re.DOTALL | re.MULTILINE)
-    assert len(steps) + 1 == text.count("```sh")
+    steps = re.findall(r"^```sh\n# on (.+?)\n(.+?)```", text, re.DOTALL | re.MULTILINE)
+    assert len(steps) == text.count("```sh")
+    trials = []
 
-    def run(box, commands):
-        return lab.run(box, "bash", "-c", PREAMBLE + commands, "-", tmp_path, box, daemon_folder())
+    def try_out(box, line):
+        command, _, remark = line.partition("# ")
+        expected = remark.removeprefix("prints ") or " 0% packet loss"
+        if remark == "fails":
+            assert "100% packet loss" in attempt(lab, box, command)
+        else:
+            wait_for(lambda: expected in attempt(lab, box, command), line)
+        trials.append(line)
 
     for boxes, commands in steps:
+        setting_up, *questions = re.split(r"\n(?=ping|dig)", commands.strip())
         for box in boxes.split(" and "):
-            run(box, commands)
-    route, question, ping = last.splitlines()
-    run("office", route)
-    question, expected = question.split("# prints ")
-    wait_for(lambda: attempt(lab, "office", question).strip() == expected, "the name")
-    wait_for(lambda: " 0% packet loss" in attempt(lab, "office", ping), "the train to answer")
+            lab.run(box, "bash", "-c", PREAMBLE + setting_up, "-", tmp_path, box, daemon_folder())
+            for line in questions:
+                try_out(box, line)
+    assert len(trials) == 5

@@ -15,7 +15,7 @@ SCRIPT = f"lua_script:{CHECKOUT}/wireshark/trainrouterd.lua"
 FIELDS = """
 intercar.kind intercar.formation intercar.car intercar.train_number intercar.priority intercar.parts
 intercar.number intercar.newest ip.dst lending.kind lending.port ritp.kind ritp.counter
-dtls.handshake.type carnote.car intercar.unreadable _ws.lua.error
+dtls.handshake.type carnote.car carzone.tag intercar.unreadable _ws.lua.error
 """.split()  # noqa: SIM905
 
 
@@ -33,6 +33,7 @@ def test_it_reads_cables_and_radios_and_survives_damage(start, tmp_path):
     lab = start(
         formations={"a": {"cars": [1, 2], "mtu": 1500, "number": "回1234M"}},
         links={"lte1": {"router": "a1"}, "lte2": {"router": "a2"}},
+        zones={"cctv": {"network": "192.168.CAR.0/24"}},
         config={"all": NO_OFFLOADS | {"classes": {"all": {"priority": 3}}}},
     )
     capture = "tcpdump", "-i", "any", "-U", "--immediate-mode", "-Z", "root", "-w"
@@ -43,6 +44,7 @@ def test_it_reads_cables_and_radios_and_survives_damage(start, tmp_path):
     lab.settle()
     for size in (100, 1472):
         exchange(lab, "a1-pc", "a2-pc", "10.64.2.10", bytes(size))
+    exchange(lab, "a1-cctv", "a2-cctv", "192.168.2.10", b"picture")
     wait_for(lambda: all(lab.show(r, "trains")[0]["block"] for r in ("a1", "a2")), "health notes")
     lab.stop("a1", "tcpdump")
     rows = dissected(path)
@@ -56,6 +58,7 @@ def test_it_reads_cables_and_radios_and_survives_damage(start, tmp_path):
     assert (values("intercar.formation"), values("intercar.car")) == ({"a"}, {"1", "2"})
     assert (values("intercar.train_number"), values("intercar.parts")) == ({"回1234M"}, {"2"})
     assert values("intercar.priority", intercar_kind="4", ip_dst="10.64.2.10") == {"3"}
+    assert len(values("carzone.tag", ip_dst="10.127.0.0,10.64.2.10")) == 1
     assert values("intercar.newest") & values("intercar.number")
     assert values("lending.port", ritp_kind="2") == {"4780"}
     assert {"1", "3"} <= values("dtls.handshake.type", ritp_kind="1")

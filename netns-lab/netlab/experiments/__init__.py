@@ -11,6 +11,7 @@ NAMES = (
     "ritp",
     "queueing",
     "carriers",
+    "full-train",
     "lending",
     "dead-spots",
     "metered",

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from netlab.scenario import GROUND_LAN, Scenario
+from netlab.swarm import zones
 from netlab.wiring.configs import Settings
 
 BUSY_S = 60, 90, 120, 180, 300
@@ -54,8 +55,12 @@ def scenario_of(seed: int) -> Scenario:
             _add_link(dice, settings, name, f"{name}-{number}", seconds == QUIET_S)
     if dice.chance(0.3):
         settings["config"]["cars"] = {"ritp": {"routes": [f"{GROUND_LAN}.0/24", "100.64.0.0/10"]}}
+    if (for_zones := Dice(f"{seed} zones")).chance(0.35):
+        settings = zones.with_zones(for_zones, settings)
     scenario = Scenario(**settings)
     flows = list(_streams(dice, scenario, seconds)) + list(_bulk(dice, scenario, seconds))
+    if scenario.zones:
+        flows += _small(for_zones, zones.pairs_to_try(for_zones, scenario), seconds)
     events = list(_faults(dice, scenario, seconds))
     if len(names) > 1 and dice.chance(0.8):
         for pair, flow in _couplings(dice, scenario, seconds):
@@ -121,6 +126,10 @@ def _streams(dice: Dice, scenario: Scenario, seconds: float) -> Iterator[Setting
     pairs += [pair[::-1] for pair in pairs]
     if len(terminals) > 1:
         pairs.append(dice.sample(terminals, 2))
+    return _small(dice, pairs, seconds)
+
+
+def _small(dice: Dice, pairs: list[list[str]], seconds: float) -> Iterator[Settings]:
     for pair in pairs:
         dscp = dice.choice([CONTROL, CONTROL, MONITORING, CAMERA, REST])
         size = dice.choice([20, 150, 150, 600])

@@ -9,11 +9,12 @@ from itertools import chain, pairwise, permutations, takewhile
 from typing import NamedTuple
 
 from netlab.namespaces import LabError
-from netlab.scenario import Scenario
+from netlab.scenario import MAIN, Scenario
 from netlab.script import events_of
 from netlab.simulator.flows import Running, Stream, Transfer
 from netlab.simulator.simulation import Simulation
 from netlab.stage import State, usual
+from netlab.swarm.zones import may_hear
 from netlab.traffic.workloads import Flow
 from trainrouterd.config.models import TrafficClass
 
@@ -55,7 +56,6 @@ def check(scenario: Scenario) -> Breach | None:
 class Watch:
     def __init__(self, sim: Simulation) -> None:
         self._sim, self._scenario, self._seconds = sim, sim.scenario, length_of(sim.scenario)
-        self._formations = {car.terminal: car.formation for car in sim.scenario.cars}
         self._working: dict[str, list[Span]] = {name: [] for name in sim.scenario.formations}
 
     def run(self) -> Iterator[Breach]:
@@ -82,19 +82,35 @@ class Watch:
             yield Breach(
                 "no exception", f"{line.router}, at {line.time - sim.began:.2f} s: {line.text}"
             )
-        for name, terminal in sim.network.terminals.items():
-            for packet in terminal.strays:
-                port = int.from_bytes(packet[22:24])
-                owners = ", ".join(each for each in flows if port in flows[each].ports)
-                yield Breach("right formation", f"a packet of {owners} came to {name}")
+        yield from self._strays(flows)
         streams = {name: flow for name, flow in flows.items() if isinstance(flow, Stream)}
         for name, stream in streams.items():
             if stream.datagrams.twice:
                 yield Breach("once", f"{stream.datagrams.twice} of {name} came twice")
+            if stream.lost < stream.datagrams.sent and not self._may_pass(stream.flow):
+                yield Breach("zones", f"{name} came from {stream.flow.sender}")
             yield from chain(self._lifetime(name, stream), self._contact(name, stream))
         for better, worse in permutations(flows, 2):
             if better in streams:
                 yield from self._priority(better, streams[better], worse, flows[worse])
+
+    def _may_pass(self, flow: Flow) -> bool:
+        return may_hear(self._scenario, flow.sender, flow.receiver)
+
+    def _strays(self, flows: dict[str, Running]) -> Iterator[Breach]:
+        """A flow that is meant for another zone may reach a host of its own with that address."""
+        scenario = self._scenario
+        for name, terminal in self._sim.network.terminals.items():
+            for packet in terminal.strays:
+                owners = [n for n in flows if int.from_bytes(packet[22:24]) in flows[n].ports]
+                text = f"a packet of {', '.join(owners)} came to {name}"
+                if flow := flows[owners[0]].flow if owners else None:
+                    zones = {scenario.zone_of(each) for each in (flow.sender, flow.receiver, name)}
+                    if not may_hear(scenario, flow.sender, name):
+                        yield Breach("zones", text)
+                    elif len(zones) > 1:
+                        continue
+                yield Breach("right formation", text)
 
     def _calm_down(self) -> None:
         """In steps, so that it ends as soon as nothing is held."""
@@ -158,9 +174,12 @@ class Watch:
 
     def _contact(self, name: str, stream: Stream) -> Iterator[Breach]:
         flow = stream.flow
-        ends = {flow.sender, flow.receiver} - {self._scenario.office}
-        if len(ends) != 1 or not (formation := self._formations.get(ends.pop())):
+        scenario, ends = self._scenario, {flow.sender, flow.receiver}
+        cars = [car for car in map(scenario.car_of, ends) if car]
+        has_ground = "ground" in {scenario.terminal_lans[each][0] for each in ends}
+        if not (cars and has_ground and self._may_pass(flow)) or ends & scenario.terminals.keys():
             return
+        formation = cars[0].formation
         times = [flow.start + at for at in stream.plan.times_s]
         came = [at for at, delay in zip(times, stream.delays_s, strict=False) if delay < math.inf]
         for begin, end in self._working[formation]:
@@ -190,6 +209,8 @@ class Watch:
     def _priority(self, name: str, stream: Stream, rival: str, other: Running) -> Iterator[Breach]:
         ours, theirs = stream.flow, other.flow
         if (ours.sender, ours.receiver) != (theirs.sender, theirs.receiver):
+            return
+        if self._scenario.zone_of(ours.sender) != MAIN:  # its marks may count for nothing
             return
         if self._class_of(ours).priority >= self._class_of(theirs).priority:
             return

@@ -108,7 +108,7 @@ def _without(*names: str) -> Cut:
         settings["traffic"] = {
             name: flow
             for name, flow in settings["traffic"].items()
-            if gone.isdisjoint(flow[end].removesuffix("-pc") for end in ("sender", "receiver"))
+            if gone.isdisjoint(flow[end].rpartition("-")[0] for end in ("sender", "receiver"))
         }
 
     return cut

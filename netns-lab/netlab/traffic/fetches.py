@@ -4,7 +4,7 @@ import selectors
 import socket
 import struct
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from time import monotonic
@@ -20,8 +20,14 @@ class Fetches:
     """Both ends run on one thread. `ends` are the client, the server, and the server's address."""
 
     def __init__(
-        self, stack: ExitStack, spaces: Namespaces, ends: tuple[str, str, str], protocol: int
+        self,
+        stack: ExitStack,
+        spaces: Namespaces,
+        ends: tuple[str, str, str],
+        protocol: int,
+        sources: Sequence[str] = (),
     ) -> None:
+        self._sources = sources  # the client's addresses, which it takes by turns
         self._spaces, self._client, self._protocol = spaces, ends[0], protocol
         self._ready = stack.enter_context(selectors.DefaultSelector())
         stack.callback(self._close_all)
@@ -47,6 +53,8 @@ class Fetches:
         while len(self._took_s) < len(self._plan) and monotonic() < end:
             while to_come and self._plan[to_come[0]][0] <= monotonic():
                 client = socket.socket(socket.AF_INET, socket.SOCK_STREAM, self._protocol)
+                if self._sources:
+                    client.bind((self._sources[to_come[0] % len(self._sources)], 0))
                 self._wait(client, selectors.EVENT_WRITE, partial(self._ask, to_come.popleft()))
                 client.connect_ex(self._server)
             due = self._plan[to_come[0]][0] if to_come else end

@@ -21,6 +21,9 @@ def open_connection(
     ends: tuple[str, str, str],
     congestion: str,
     protocol: int = socket.IPPROTO_TCP,
+    *,
+    source: str = "",
+    dscp: int = 0,
 ) -> Connection:
     """The client's socket and the server's. Closing them throws away what is unsent."""
     *hosts, address = ends
@@ -32,7 +35,11 @@ def open_connection(
         for end in (near, listener):
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode())
             end.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            if dscp:
+                end.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)
             end.settimeout(LIMIT_S)
+        if source:
+            near.bind((source, 0))
         listener.bind(("", 0))
         listener.listen()  # it stays open, or further subflows could not join
         near.connect((address, listener.getsockname()[1]))

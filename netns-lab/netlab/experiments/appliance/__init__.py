@@ -1,12 +1,13 @@
 """The Debian package on a virtual box, under a live systemd and Debian's own kernel.
 
-a1-pc -- [a1, in QEMU] == [a2] -- a2-pc       The box's three ports are VLANs on one trunk.
+a1-pc -- [a1, in QEMU] == [a2] -- a2-pc       The box's ports are VLANs on one trunk.
               ~~ lte ~~ [ground] -- office    Its processor is emulated, so times mean little.
 """
 
 import json
 import shutil
 import sys
+import tomllib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -16,6 +17,7 @@ from tempfile import TemporaryDirectory
 from time import monotonic
 from typing import Any
 
+import tomli_w
 from matplotlib.figure import Figure
 
 from netlab import releases
@@ -26,14 +28,21 @@ from netlab.lab import Lab
 from netlab.namespaces import LabError, run, wait_for
 from netlab.report import machine, print_table
 from netlab.scenario import Scenario
-from netlab.traffic.flows import OFFICE
+from netlab.traffic.flows import OFFICE, Stream, iperf
 from trainrouterd.client import Client, UserError
 
 LIMIT_S = 400
 MESSAGES = 20  # before the power goes
 TOKEN = "the-labs-own-token"
 ETC = "/etc/trainrouterd"
-SCENARIO = {"formations": {"a": {"cars": [1, 2]}}, "links": {"lte": {"router": "a1"}}}
+SCENARIO = {
+    "formations": {"a": {"cars": [1, 2]}},
+    "links": {"lte": {"router": "a1"}},
+    "zones": {
+        "cctv": {"network": "192.168.CAR.0/24", "ground": "office-cctv"},
+        "passengers": {"network": "172.16.0.0/20", "guests": True, "ground": "internet"},
+    },
+}
 
 
 def measure(lab: Lab) -> dict[str, Any]:
@@ -42,9 +51,12 @@ def measure(lab: Lab) -> dict[str, Any]:
         work = Path(temporary)
         lab.stop("a1", "a1")
         http = {"listen": "10.64.1.1", "token_file": "token"}
-        lab.configure("a1", control_socket=False, state_dir=False, http=http)
+        zones = {"zones": tomllib.loads((lab.folder / "a1.toml").read_text())["zones"]}
+        lab.write("zones.toml", tomli_w.dumps(zones | {"dns": {"zone": "trains.example"}}))
+        lab.configure("a1", control_socket=False, state_dir=False, http=http, zones=False)
         lab.write("token", TOKEN)
-        files = [lab.folder / name for name in ("a1.toml", "a1.crt", "a1.key", "ca.crt", "token")]
+        names = "a1.toml", "zones.toml", "a1.crt", "a1.key", "ca.crt", "token"
+        files = [lab.folder / name for name in names]
         addresses = {"lan": "10.64.1.1/24", "lte": f"{scenario.link_address('lte', 'a1')}/28"}
         image.make(work / "disk", [*files, *_packages(work)], addresses, releases.RELEASED[0])
         with switch(lab, "a1"):
@@ -84,6 +96,7 @@ class Steps:
             "Boot with the first release, from pip": self._boot,
             "Move to the package": self._install,
             "Reload": self._reload,
+            "Zones on VLANs": self._zones,
             "Hang": self._hang,
             "Upgrade": self._upgrade,
             "Reboot with settings on trial": self._reboot,
@@ -149,6 +162,31 @@ class Steps:
         _expect("video" in self._box.run("trainrouterctl show classes --json"), "it has the class")
         _expect(self._unit("MainPID") == pid, "it has not restarted")
         return "the same process has a new class"
+
+    def _zones(self) -> str:
+        lab, recorder, internet = self._lab, "198.51.101.10", "198.51.102.10"
+        self._box.run(f"cat /root/zones.toml >>{ETC}/trainrouterd.toml")
+        self._box.run("systemctl restart trainrouterd")
+        self._wait_for_traffic()
+        ends = {"a2-pc": "10.64.2.10", "a2-cctv": "192.168.2.10", "a2-passengers": "172.16.2.10"}
+        ends |= {"office": OFFICE, "office-cctv": recorder, "internet": internet}
+        streams = {
+            (sender, receiver): Stream(lab, sender, receiver, address, count=20, rate=5)
+            for sender in ("a1-pc", "a1-cctv", "a1-passengers")
+            for receiver, address in ends.items()
+        }
+        came = {pair for pair, stream in streams.items() if stream.finish().received}
+        wanted = {("a1-pc", "a2-pc"), ("a1-pc", "office"), ("a1-passengers", "internet")}
+        wanted |= {("a1-cctv", "a2-cctv"), ("a1-cctv", "office-cctv")}
+        _expect(came == wanted, f"each zone reaches only its own hosts, but these did: {came}")
+        for way in ([], ["--reverse"]):
+            iperf(lab, "a1-passengers", "internet", internet, "--bytes", "2M", *way)
+        answer = lab.run("a1-passengers", "dig", "+time=20", "@172.16.0.1", "example")
+        _expect("status: REFUSED" in answer, "a guest's question is answered")
+        findings = json.loads(self._box.run("trainrouterctl doctor --json"))
+        verdicts = {each["verdict"] for each in findings if each["check"] == "zones"}
+        _expect(verdicts == {"ok"}, f"doctor finds the zones well: {findings}")
+        return f"{len(came)} of {len(streams)} pairs of hosts talk, as the config says"
 
     def _hang(self) -> str:
         self._box.run(f"kill -STOP {(pid := self._unit('MainPID'))}")

@@ -9,7 +9,7 @@ from netlab.namespaces import run
 BASE = releases.CHECKOUT / ".venv" / "appliance"
 PACKAGES = "linux-image-cloud-amd64,systemd,systemd-sysv,udev,dbus,iproute2,python3"
 BUILD_LIMIT_S = 1800
-VLANS = {"lan": 10, "high": 20, "lte": 30}
+VLANS = {"lan": 10, "high": 20, "lte": 30, "cctv": 40, "passengers": 50}
 
 SHELL = """[Service]
 ExecStartPre=stty -F /dev/ttyS1 raw -echo

@@ -1,11 +1,13 @@
 import random
+import struct
+import time
 from ipaddress import IPv4Network
 
 import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from scapy.layers.inet import ICMP, IP, TCP, IPerror, defragment
 
-from tests.fastpath.rig import doubted
+from tests.fastpath.rig import CAR, GROUND, doubted
 from tests.packets import number, udp
 from trainrouterd.fastpath.core import Drops, Limiter, Policy
 from trainrouterd.fastpath.reasons import MEANINGS
@@ -157,3 +159,14 @@ def test_junk_on_the_local_port_is_counted(rig):
 
 def test_every_reason_is_explained():
     assert MEANINGS.keys() == {*Drops().read(), "local_queue_full", "socket_buffer_full"}
+
+
+@pytest.mark.parametrize(("round_trip_s", "drops"), [(0.1, {}), (60, {"before_start": 1})])
+def test_a_repeat_is_older_than_it_says_by_its_time_on_the_link(rig, round_trip_s, drops):
+    car, _ = rig()
+    car.ways[0].link.in_flight.expect(round_trip_s, 0)
+    car.ritp.origins.known_since_ns = time.monotonic_ns() - 10 * 10**9
+    age_of_1_ms = 1 << 56
+    header = struct.pack("!BBBBIIQ", 0x81, 0, 9, 0, GROUND, CAR, age_of_1_ms | 1)
+    car.hear([car.sealed(bytes(4) + header + bytes(udp(OFFICE, GENERAL, b"again")), 1)])
+    assert (car.drops(), len(car.packets())) == (drops, int(not drops))

@@ -47,6 +47,8 @@ cdef class Ritp(Dispatcher):
         ours[0] = False
         if reason:
             return reason
+        if envelope.first_sent_ns:  # its age is as of when it entered the link
+            envelope.first_sent_ns -= nanoseconds(link.in_flight.congestion.delay.round_trip / 2)
         if not envelope.traffic.is_message:
             self.zone_table.give_rules(packet)
             if link.current is not None:

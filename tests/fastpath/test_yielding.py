@@ -1,4 +1,4 @@
-"""A guest's link and its owner's on one medium, under a simulated clock."""
+"""A borrower's link and its owner's on one medium, under a simulated clock."""
 
 import heapq
 import math
@@ -48,9 +48,9 @@ def run(links, seconds):
 
 def pair(**conditions):
     medium = {}
-    owner, guest = Sharing(medium=medium, **conditions), Sharing(medium=medium, **conditions)
-    guest.in_flight.yields = True
-    return owner, guest
+    owner, borrower = Sharing(medium=medium, **conditions), Sharing(medium=medium, **conditions)
+    borrower.in_flight.yields = True
+    return owner, borrower
 
 
 LINKS = [
@@ -62,7 +62,7 @@ LINKS = [
 
 
 @pytest.mark.parametrize("conditions", LINKS)
-@pytest.mark.parametrize("first", [0, 1], ids=["owner first", "guest first"])
+@pytest.mark.parametrize("first", [0, 1], ids=["owner first", "borrower first"])
 def test_the_owner_gets_the_medium_whoever_began(conditions, first):
     owner, _ = links = pair(**conditions)
     links[1 - first].pause()

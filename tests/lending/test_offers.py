@@ -40,8 +40,10 @@ def test_the_borrower_gets_what_the_lenders_file_says():
     ]
 
 
-def test_a_guest_is_steered_and_gets_none_of_the_owners_limits():
-    medium, sections, *limits = offers.take(offers.for_guests(status().offers["wlan"]), "wlan")
+def test_another_formation_is_steered_and_gets_none_of_the_owners_limits():
+    medium, sections, *limits = offers.take(
+        offers.for_other_formations(status().offers["wlan"]), "wlan"
+    )
     assert (medium.shape, medium.shape_back, limits) == ("measured", "measured", [[], None])
     assert sections
 

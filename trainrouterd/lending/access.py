@@ -25,7 +25,7 @@ class BorrowedAccess:
         on_wish: Callable[[], None],
     ) -> None:
         self._lending, self._lender, self._on_wish = pipeline.lending, lender, on_wish
-        self.name, self.settings, self.is_guest = name, settings, bool(lender.relative)
+        self.name, self.settings, self.is_foreign = name, settings, bool(lender.relative)
         self.formation: str | None = lender.formation
         self.car: int | None = lender.number
         self.on_change: Callable[[], None] = lambda: None

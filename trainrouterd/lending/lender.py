@@ -22,8 +22,8 @@ from trainrouterd.system.udp import Options, PortSocket
 
 log = logging.getLogger(__name__)
 
-MAX_GUEST_LOANS = 64
-MAX_LOANS = MAX_GUEST_LOANS + 4 * wire.MAX_CHANNELS
+MAX_FOREIGN_LOANS = 64
+MAX_LOANS = MAX_FOREIGN_LOANS + 4 * wire.MAX_CHANNELS
 ANSWERED_S = 30.0  # more than lies between an idle metered link's probes
 QUOTA_SPENT = "its quota is spent"
 
@@ -93,17 +93,17 @@ class Lender:
 
     def offers_to(self, borrower: Car) -> tuple[dict[str, wire.Offer], int]:
         """With their digest."""
-        is_guest = bool(borrower.relative)
-        if is_guest not in self._offers:
+        is_foreign = bool(borrower.relative)
+        if is_foreign not in self._offers:
             made = {
                 name: offers.offer_of(self._config, name, routers)
                 for name, routers in sorted(self._routers.items())
-                if not is_guest or self._config.media[name].lend
+                if not is_foreign or self._config.media[name].lend
             }
-            if is_guest:
-                made = {name: offers.for_guests(each) for name, each in made.items()}
-            self._offers[is_guest] = made, wire.digest_of(made)
-        return self._offers[is_guest]
+            if is_foreign:
+                made = {name: offers.for_other_formations(each) for name, each in made.items()}
+            self._offers[is_foreign] = made, wire.digest_of(made)
+        return self._offers[is_foreign]
 
     def conditions_for(self, borrower: Car) -> dict[str, wire.Condition]:
         return {
@@ -137,8 +137,8 @@ class Lender:
         for key in [key for key, loan in self._loans.items() if wanted.get(key) != loan.medium]:
             self._close(key)
         for borrower, number in wanted.keys() - self._loans.keys():
-            guests = sum(bool(car.relative) for car, _ in self._loans) if borrower.relative else 0
-            if len(self._loans) < MAX_LOANS and guests < MAX_GUEST_LOANS:
+            foreign = sum(bool(car.relative) for car, _ in self._loans) * bool(borrower.relative)
+            if len(self._loans) < MAX_LOANS and foreign < MAX_FOREIGN_LOANS:
                 self._open(borrower, number, wanted[borrower, number])
         for car, medium in sorted(before ^ self._borrowed()):
             log.info("%s %s %s", car, "returns" if (car, medium) in before else "borrows", medium)

@@ -48,7 +48,7 @@ def offer_of(
     )
 
 
-def for_guests(offer: wire.Offer) -> wire.Offer:
+def for_other_formations(offer: wire.Offer) -> wire.Offer:
     """The owner's limits speak of its own terminals, and its marks are for its own traffic.
 
     Only a link that is steered by delay can give way.

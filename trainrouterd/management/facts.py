@@ -110,7 +110,7 @@ class Facts:
             for name, medium in self._ritp.media.items():
                 assert isinstance(medium, CallingMedium)
                 place, access = None if train.standing_by else train.locate(name), medium.access
-                if not place or access.problem or access.is_guest or medium.is_refused:
+                if not place or access.problem or access.is_foreign or medium.is_refused:
                     passes.end(name)  # that says nothing of the coverage
                     continue
                 grade = self._grade(name) if (place.speed_mps or 0) >= MOVING_MPS else None

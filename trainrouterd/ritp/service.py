@@ -112,7 +112,7 @@ class RitpService:
 
     @property
     def is_refused(self) -> bool:
-        ours = (each for each in self._callers() if not each.access.is_guest)
+        ours = (each for each in self._callers() if not each.access.is_foreign)
         return not self.control.connected and any(each.is_refused for each in ours)
 
     def borrow(self, name: str, access: Access) -> None:

@@ -32,7 +32,7 @@ class Access(Protocol):
     formation: str | None
     car: int | None
     """Where the medium is, on a train."""
-    is_guest: bool
+    is_foreign: bool
     """It belongs to another formation, whose traffic goes first."""
 
     @property
@@ -61,7 +61,7 @@ class Access(Protocol):
 
 
 class OwnAccess:
-    is_guest = False
+    is_foreign = False
 
     def __init__(self, node: Node, name: str, quota: Quota) -> None:
         self._node, self.name, self._quota = node, name, quota

@@ -339,7 +339,7 @@ class CallingMedium(Medium):
             copy_dscp=settings.copy_dscp,
             block=self._control.block,
             worst_priority=self._worst_priority,
-            yields=self.access.is_guest,
+            yields=self.access.is_foreign,
             is_part=self._control.is_part,
         )
         return handshake.say(attempt.greeting.model_dump_json().encode())
@@ -371,7 +371,7 @@ class CallingMedium(Medium):
             cost=settings.price,
             shared=answer.shared,
             worst_priority=self._worst_priority,
-            yields=self.access.is_guest,
+            yields=self.access.is_foreign,
             zones=frozenset(answer.zones) if handshake.peer.role == "ground" else None,
             mtu=mtu if self.node.config.formation and mtu > NARROW_MTU else None,
         )

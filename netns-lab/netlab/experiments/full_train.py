@@ -16,7 +16,7 @@ from netlab.traffic import transfers, workloads
 from netlab.traffic.fetches import Fetches
 from netlab.traffic.flows import GENERAL, OFFICE, Stream
 from netlab.traffic.workloads import CONTROL_DSCP, Flow
-from netlab.wiring import sets
+from netlab.wiring import modems, sets
 
 SECONDS = 100
 CARS, PASSENGERS_A_CAR, GREEDY_FLOWS = (1, 2, 3), 100, 50
@@ -57,7 +57,9 @@ def measure(lab: Lab) -> dict[str, Any]:
         full = _run(lab, STREAMS, full=True)
         guests = sum(len(lab.show(f"a{car}", "guests")) for car in CARS)
     is_recorded = sets.has_recordings(sets.RECORDINGS)
-    return {"machine": machine(), "recorded": is_recorded, "guests": guests, "alone": alone} | full
+    down = modems.capacities(scenario, modems.traces_of(scenario), SECONDS)["down"]
+    about = {"machine": machine(), "recorded": is_recorded, "guests": guests, "alone": alone}
+    return about | {"capacity_down_bps": sum(map(sum, down.values())) / SECONDS} | full
 
 
 def _board(lab: Lab, car: int) -> list[str]:
@@ -133,7 +135,8 @@ def _greed(report: dict[str, Any]) -> float:
 
 def show(report: dict[str, Any]) -> None:
     links = "recorded" if report["recorded"] else "generated"
-    print(f"{report['machine']}; emulated, on {links} links, for {SECONDS} s.\n")
+    links += f" links with {report['capacity_down_bps'] / 1e6:.0f} Mbit/s toward the train"
+    print(f"{report['machine']}; emulated for {SECONDS} s, on {links}.\n")
     alone = {f"{name}, on an empty train": each for name, each in report["alone"].items()}
     rows = [
         [

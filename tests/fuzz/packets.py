@@ -268,5 +268,28 @@ def from_train(spaces):
     return _sealed(spaces, is_car=False)
 
 
+def tcp_records(spaces):
+    """In two reads, so that a record is carried from one to the next."""
+    router, counter = _router(spaces, is_car=False), count(1)
+    port, remote = router.ports[0], Endpoint.at(IPv6Address("::1"), 9)
+    port.tcp_sockets = core.TcpSockets(is_listening=True)
+    texts = _texts((rig.CAR, rig.GROUND), packets(GENERAL, OFFICE))[:4]
+    datagrams = [b"\1\1abcd?", *(router.sealed(text, next(counter)) for text in texts)]
+
+    def feed(data):
+        near, far = socket.socketpair()
+        with near, far:
+            port.tcp_sockets.add(tcp := core.TcpSocket(far.fileno(), remote))
+            for part in (data[: len(data) // 3], data[len(data) // 3 : 60_000]):
+                near.send(part)
+                router.pipeline.poll_tcp(port, tcp)
+            port.tcp_sockets.remove(tcp)
+        assert tcp.payload_bytes + 5 * tcp.received <= len(data) or tcp.sent
+        empty(router.kernel)
+
+    records = [b"\x17\3\3" + len(each).to_bytes(2) + each for each in datagrams]
+    return Target([*records, b"".join(records)], feed)
+
+
 # Each with its inputs in a thousand
-TARGETS = {tun: 135, tap: 100, cable: 120, from_ground: 110, from_train: 130}
+TARGETS = {tcp_records: 10, tun: 135, tap: 100, cable: 120, from_ground: 110, from_train: 130}

@@ -16,7 +16,7 @@ Rules for every included file:
 cimport cython
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from cpython.ref cimport PyObject
-from libc.errno cimport EAGAIN, EINVAL, EIO, EMSGSIZE, ENOBUFS, errno
+from libc.errno cimport EAGAIN, EINVAL, EIO, EMSGSIZE, ENOBUFS, EPIPE, errno
 from libc.math cimport INFINITY, exp, fabs, ldexp, sqrt
 from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, malloc
@@ -74,6 +74,7 @@ include "ports/lan.pxi"
 include "ports/arp.pxi"
 include "ports/tap.pxi"
 include "ports/udp.pxi"
+include "ports/tcp.pxi"
 include "ports/context.pxi"
 
 # How much a link may have in flight

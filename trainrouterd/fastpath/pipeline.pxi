@@ -115,6 +115,22 @@ cdef class Pipeline(Routing):
         self.end_cycle()
         return reads
 
+    def poll_tcp(self, MediumPort port not None, TcpSocket stream not None):
+        """Run one cycle for a medium's TCP connection."""
+        cdef Received received
+        cdef Cursor unread
+        cdef bint is_sealed
+        cdef Drop reason
+        with nogil:
+            self.begin_cycle()
+            unread = stream.read(self.inbox.buffers)
+            while stream.take(&unread, &received, self.drops):
+                is_sealed = received.length > 1 and received.data[1] == LINK_SEALED
+                reason = self.from_medium(port, received.length, &received)
+                stream.is_authentic |= is_sealed and not reason
+                self.drops.note(reason)
+        self.end_cycle()
+
     def empty_ports(self):
         """Run one cycle for all that terminals have sent until now."""
         cdef Zone zone

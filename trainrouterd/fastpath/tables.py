@@ -15,6 +15,9 @@ def span_of(network: IPv4Network) -> Span:
     return int(network.network_address), int(network.broadcast_address)
 
 
+TCP_MARK = b"\1\0"  # 100::/16 is for discarding, so no box has such an address
+
+
 class Endpoint(NamedTuple):
     """The other end of a UDP exchange. IPv4 addresses are in their IPv6-mapped form."""
 
@@ -28,6 +31,11 @@ class Endpoint(NamedTuple):
         if isinstance(address, IPv4Address):
             address = IPv6Address(f"::ffff:{address}")
         return cls(address.packed, port)
+
+    @property
+    def is_on_tcp(self) -> bool:
+        """Whether a listener reaches it by TCP."""
+        return self.local.startswith(TCP_MARK)
 
     def __str__(self) -> str:
         address = IPv6Address(self.address)

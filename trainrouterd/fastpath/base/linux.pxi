@@ -37,6 +37,7 @@ cdef extern from "<sys/socket.h>" nogil:
         SOL_SOCKET
         SCM_TIMESTAMPNS
         MSG_DONTWAIT
+        MSG_NOSIGNAL
         MSG_PEEK
 
     struct msghdr:
@@ -64,6 +65,13 @@ cdef extern from "<sys/socket.h>" nogil:
     ssize_t recv(int fd, void* buffer, size_t length, int flags)
     ssize_t sendmsg(int fd, const msghdr* message, int flags)
     int recvmmsg(int fd, mmsghdr* messages, unsigned int count, int flags, timespec* timeout)
+
+cdef extern from "<sys/ioctl.h>" nogil:
+    int ioctl(int fd, unsigned long request, int* value)
+
+cdef extern from "<linux/sockios.h>":
+    enum:
+        SIOCOUTQNSD
 
 cdef extern from "<sys/timerfd.h>" nogil:
     enum:

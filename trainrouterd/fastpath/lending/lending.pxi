@@ -69,6 +69,17 @@ cdef class Lending:
                     received.length -= size
             self.pipeline.flush_cars()
 
+    def poll_tcp(self, Loan loan not None, TcpSocket stream not None):
+        """Likewise for one of its TCP connections, which may outlast it by a moment."""
+        cdef Received received
+        cdef Cursor unread
+        with nogil:
+            unread = stream.read(self.inbox.buffers)
+            while stream.take(&unread, &received, loan.drops):
+                if loan.framer is not None:
+                    loan.drops.note(loan.hand_back(&received, received.length))
+            self.pipeline.flush_cars()
+
     cdef Drop receive(self, const Packet* packet, Frame* frame, PyObject** port) noexcept nogil:
         """If a datagram has come in by a medium that we borrow, set `port`."""
         cdef Drop reason = self.framer.read(packet, frame)

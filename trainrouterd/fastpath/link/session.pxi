@@ -45,6 +45,22 @@ cdef inline bint read_sealed(Cursor* datagram, Sealed* sealed) noexcept nogil:
 cdef class MediumPort(UdpPort):
     """A medium's socket. On a listening router, many sessions share it."""
 
+    cdef public TcpSockets tcp_sockets  # None, unless the medium has a TCP port
+
+    cdef bint transmit(
+        self, const Endpoint* to, const void* data, size_t length, uint16_t segment_size, int marks
+    ) noexcept nogil:
+        cdef PyObject* stream
+        if self.tcp_sockets is not None:
+            if length > 1 and (<const uint8_t*>data)[1] == LINK_HANDSHAKE:
+                self.tcp_sockets.note_call(to)
+            stream = self.tcp_sockets.find(to)
+            if stream != NULL:
+                return (<TcpSocket>stream).write(<const uint8_t*>data, length, segment_size)
+            if is_on_tcp(to):
+                return fail_with(EPIPE)
+        return UdpPort.transmit(self, to, data, length, segment_size, marks)
+
 
 @cython.final
 cdef class Session(Notifier):

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 WANTED = 8192
-# Five services have places, and in two a place may also hold a file. That leaves three tenths.
+# Six services have places, and in two a place may also hold a file. That leaves two tenths.
 PARTS = 10
 SPARES = 16
 

@@ -219,13 +219,13 @@ def streams(
     return lambda: asyncio.StreamReaderProtocol(asyncio.StreamReader(limit), converse)
 
 
-class Listener:
+class Acceptor:
     """Takes sockets that are bound. They stay the caller's to close, after this."""
 
-    def __init__(self, service: Service, *sockets: socket.socket) -> None:
-        self._service, self._sockets = service, sockets
-        self._places = Places(descriptors.for_a_service(service.most))
-        self._tasks: set[asyncio.Task[None]] = set()
+    def __init__(
+        self, name: str, admit: Callable[[socket.socket, Any], None], *sockets: socket.socket
+    ) -> None:
+        self._name, self._admit, self._sockets = name, admit, sockets
         self._readers: list[Reader] = []
         self._retry = Alarm(self._watch)
         for each in sockets:
@@ -233,15 +233,10 @@ class Listener:
             each.listen(BACKLOG)
         self._watch()
 
-    def stop_accepting(self) -> None:
+    def close(self) -> None:
         self._retry.cancel()
         while self._readers:
             self._readers.pop().close()
-
-    def close(self) -> None:
-        self.stop_accepting()
-        for task in self._tasks:
-            task.cancel()
 
     def _watch(self) -> None:
         self._readers = [Reader(s.fileno(), partial(self._accept, s)) for s in self._sockets]
@@ -253,15 +248,30 @@ class Listener:
             except (BlockingIOError, ConnectionError):
                 return
             except OSError as error:
-                log.warning("%s cannot take a connection: %s", self._service.name, error.strerror)
-                self.stop_accepting()
+                log.warning("%s cannot take a connection: %s", self._name, error.strerror)
+                self.close()
                 self._retry.set(monotonic() + RETRY_S)
                 return
-            self._admit(accepted, _client(accepted, address))
+            accepted.setblocking(False)
+            self._admit(accepted, address)
 
-    def _admit(self, accepted: socket.socket, client: str) -> None:
-        service = self._service
-        accepted.setblocking(False)
+
+class Listener:
+    """Takes sockets as `Acceptor` does."""
+
+    def __init__(self, service: Service, *sockets: socket.socket) -> None:
+        self._service = service
+        self._places = Places(descriptors.for_a_service(service.most))
+        self._tasks: set[asyncio.Task[None]] = set()
+        self.stop_accepting = Acceptor(service.name, self._admit, *sockets).close
+
+    def close(self) -> None:
+        self.stop_accepting()
+        for task in self._tasks:
+            task.cancel()
+
+    def _admit(self, accepted: socket.socket, address: Any) -> None:
+        service, client = self._service, _client(accepted, address)
         connection = Connection(service, self._places, accepted, client)
         if self._places.admit(connection.place):
             self._tasks.add(task := connection.start())

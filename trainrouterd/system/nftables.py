@@ -94,6 +94,10 @@ def udp(*, equal: bool = True) -> bytes:
     return _meta("l4proto") + _is(bytes([socket.IPPROTO_UDP]), equal)
 
 
+def tcp() -> bytes:
+    return _meta("l4proto") + _is(bytes([socket.IPPROTO_TCP]))
+
+
 def port(key: Literal["sport", "dport"], number: int, *, equal: bool = True) -> bytes:
     """A later fragment has no port, and never matches."""
     return _payload(TRANSPORT_HEADER, PORT_OFFSETS[key], 2) + _is(number.to_bytes(2), equal)

@@ -24,6 +24,7 @@ Schema = dict[str, Any]
 PLAIN_TYPES = {bool: "boolean", int: "integer", float: "number", str: "string"}
 UNITS = {
     values.duration: (("days", 86400), ("min", 60), ("s", 1), ("ms", 0.001)),
+    values.duration_or_off: (("min", 60), ("s", 1)),
     values.size: ((" GB", 1e9), (" MB", 1e6)),
     values.bit_rate: ((" kbit/s", 1e3),),
     railway.length: (("m", 1),),

@@ -12,6 +12,8 @@ areas cab classes feeds guard hosts limits line messages multicast pool ports po
 sections sensors blocks.* dns.forward http.certificate http.key http.token_file media.*.connect
 media.*.cost media.*.shape media.*.shape_back media.*.copy_dscp sensornet.alarms
 media.*.lend media.*.quota media.*.quota_reset_day media.*.quota_priority position.lines
+media.*.roaming media.*.roaming_cost media.*.roaming_quota media.*.stretches media.*.witness
+media.*.hung_after media.*.hung_command
 trust.ca trust.certificate trust.key trust.revoked sensornet.stale_after
 allow zones.main zones.*.best_priority zones.*.coupled_priority zones.*.couplings
 zones.*.guest_rate zones.*.hosts zones.*.multicast zones.*.name_servers

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
-from trainrouterd.config import sensornet_checks, wayside_checks, zone_checks
+from trainrouterd.config import modem_checks, sensornet_checks, wayside_checks, zone_checks
 from trainrouterd.config.models import MAX_MEDIA, Config
 from trainrouterd.config.wording import suggestion
 from trainrouterd.errors import Key, SettingError
@@ -43,6 +43,7 @@ def _router(config: Config) -> Faults:
     yield from _interfaces(config)
     yield from _guard(config)
     yield from _media(config)
+    yield from modem_checks.check(config)
     yield from _sections(config)
     yield from _names(config)
     yield from _overlaps(config)
@@ -52,6 +53,10 @@ def _router(config: Config) -> Faults:
     yield from zone_checks.check(config)
     if config.position and config.position.max_offset > MAX_OFFSET_M:
         yield SettingError(("position", "max_offset"), f"the most is {MAX_OFFSET_M}m")
+    for zone in config.position.nmea_to if config.position else ():
+        if zone not in (lans := ["main", *config.zone_interfaces]):
+            fix = suggestion(zone, lans)
+            yield SettingError(("position", "nmea_to"), f"no zone {zone} has a port here; {fix}")
     if config.sensornet:
         yield SettingError(("sensornet",), "it is for a sensor, relay or host; run one beside this")
 
@@ -140,6 +145,7 @@ def _places(config: Config) -> Faults:
         (("ritp", "between_trains"), "between_trains" in config.ritp.model_fields_set, fixed[:1]),
         *((("media", n, "lend"), medium.lend, ("car",)) for n, medium in config.media.items()),
         *((("media", n, "antenna"), m.antenna, ("car",)) for n, m in config.media.items()),
+        *((("media", n, "stretches"), m.stretches, ("car",)) for n, m in config.media.items()),
         (("hosts",), config.hosts, ("car",)),
         (("dns",), dns, ("car", "ground")),
         (("dns", "forward"), dns and dns.forward, ("car",)),
@@ -215,7 +221,7 @@ def _media(config: Config) -> Faults:
         if config.role == "car":
             missing, foreign = {"interface", "connect"} - given, given & {"listen"}
         elif medium.listen:
-            missing, foreign = set(), given - {"interface", "listen", "probe_budget"}
+            missing, foreign = set(), given - {"interface", "listen", "probe_budget", "tcp_port"}
         else:
             missing, foreign = set() if medium.connect else {"listen"}, given & {"up", "down"}
         for key in missing:
@@ -225,9 +231,10 @@ def _media(config: Config) -> Faults:
                 ("media", name, key), "it belongs in the file at the link's other end; remove it"
             )
         for key in sorted(given & {"quota_reset_day", "quota_priority"} - foreign):
-            if not medium.quota:
+            quotas = [each for each in (medium.quota, medium.roaming_quota) if each]
+            if not quotas:
                 yield SettingError(("media", name, key), 'it needs a quota, as in "50 GB/month"')
-            elif key == "quota_reset_day" and medium.quota.period == "day":
+            elif key == "quota_reset_day" and all(each.period == "day" for each in quotas):
                 yield SettingError(("media", name, key), "a daily quota has none; remove it")
         has_sections = any(section.medium == name for section in config.sections)
         if medium.down and not (medium.up and has_sections) and not foreign:

@@ -39,7 +39,10 @@ from trainrouterd.config.zones import MAX_RULES, Allow, Multicast, Zone
 MAX_MEDIA = 8
 MAX_CLASSES = 127
 MAX_HOSTS = 500
+MAX_STRETCHES = 200
 HTTP = SocketAddress(IPv4Address("127.0.0.1"), 4783)
+TERMS = "metered", "cost", "probe_budget", "shape", "shape_back", "copy_dscp"
+"""The keys of a medium that its links take with their keys."""
 
 Length = Annotated[float, PlainValidator(railway.length)]
 
@@ -146,6 +149,15 @@ class Ritp(Table):
     """
 
 
+class Stretch(Table):
+    start: Post
+    """The lower post"""
+    end: Post
+    """The higher post"""
+    line: Text | None = None
+    """The line's name; every line if left out"""
+
+
 class Medium(Table):
     interface: Interface | None = None
     """The socket is bound to it. Required in a car."""
@@ -155,6 +167,8 @@ class Medium(Table):
     """
     listen: Annotated[SocketAddress, PlainValidator(values.listening_address)] | None = None
     """To listen: a port, or a socket address"""
+    tcp_port: Port | None = None
+    """At both ends: a way in [where UDP does not pass](modems.md#where-udp-is-blocked), as 443"""
     metered: bool = False
     """For a caller: bytes cost money"""
     cost: Annotated[float, Field(ge=0, le=1e9)] | None = None
@@ -165,6 +179,20 @@ class Medium(Table):
     """The day of the month on which the count starts again"""
     quota_priority: Annotated[int, Field(ge=0, le=7)] = 2
     """Past its quota, the medium carries only priorities from 0 to this"""
+    roaming: bool = True
+    """For a caller: whether it may be used while its modem [roams](modems.md#roaming)"""
+    roaming_cost: Annotated[float, Field(ge=0, le=1e9)] | None = None
+    """The price of a megabyte while it roams. Above 0, it is metered then."""
+    roaming_quota: Annotated[values.Quota, PlainValidator(values.quota)] | None = None
+    """A data plan for roaming, which is counted apart from `quota`"""
+    hung_after: Annotated[float, PlainValidator(values.duration_or_off)] = 180.0
+    """A connected modem that has carried nothing for so long is
+    [recovered](modems.md#a-modem-that-has-hung). From 5 s, or `"off"`.
+    """
+    hung_command: Command | None = None
+    """The last remedy for it, as a list of words. It has 30 s."""
+    witness: Address | None = None
+    """A name server that always answers over that modem; the carrier's if left out"""
     probe_budget: Annotated[float, PlainValidator(values.bit_rate)] | None = None
     """A rate for [idle probing](radios.md#probing) of each link, both ways together. A caller's is
     `"256 kbit/s"`, or `"80 MB/month"` if metered. A listener's is an upper limit.
@@ -187,10 +215,22 @@ class Medium(Table):
     """In a car: [coupled formations](lending.md#lending-to-a-coupled-formation) may use it too"""
     antenna: Length | None = None
     """In a car: how far its antenna is from the car's low end; the middle if left out"""
+    stretches: Annotated[list[Stretch], Field(max_length=MAX_STRETCHES)] = []
+    """In a car with a position: the medium is used [only there](modems.md#stretches-of-line)."""
 
     @property
     def price(self) -> float:
         return float(self.metered) if self.cost is None else self.cost
+
+    @property
+    def minds_roaming(self) -> bool:
+        return not self.roaming or self.roaming_cost is not None or bool(self.roaming_quota)
+
+    @property
+    def while_roaming(self) -> "Medium":
+        if (cost := self.roaming_cost) is None:
+            return self
+        return self.model_copy(update={"cost": cost, "metered": self.metered or cost > 0})
 
 
 class Section(Table):
@@ -303,6 +343,12 @@ class Position(Tracking):
     """`"down"` if the formation's high end leads when the train runs down, or else `"up"`. It
     places [other cars' antennas](lending.md#antennas).
     """
+    nmea_to: OneOrMore[Name] = []
+    """Zones, such as `"main"`, on whose LAN in this car the position is
+    [broadcast](position.md#giving-the-position-to-other-systems)
+    """
+    nmea_port: Port = 10110
+    """Their UDP port"""
 
 
 class Http(Table):

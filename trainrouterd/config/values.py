@@ -296,6 +296,10 @@ def duration(value: object) -> float:
     return float(match[1]) * _DURATIONS_S[match[2]]
 
 
+def duration_or_off(value: object) -> float:
+    return float("inf") if plain(value).lower() == "off" else duration(value)
+
+
 def name(value: object) -> str:
     """A name must suit a certificate, a file name and a log line."""
     if not isinstance(value, str):

@@ -157,6 +157,7 @@ def _for_strangers(config: Config, sides: Sides) -> nftables.Chains:
         return [b"".join(nftables.interface(key, name, equal=False) for name in inside)]
 
     ports = sorted({medium.listen.port for medium in config.media.values() if medium.listen})
+    doors = sorted({m.tcp_port for m in config.media.values() if m.listen and m.tcp_port})
     other_ports = nftables.udp() + b"".join(nftables.port("dport", n, equal=False) for n in ports)
     not_sealed = [nftables.udp(equal=False), other_ports] if ports else [b""]
     private = [nftables.address("daddr", each) for each in sides.own_addresses]
@@ -168,8 +169,9 @@ def _for_strangers(config: Config, sides: Sides) -> nftables.Chains:
         + [each + nftables.COUNT_AND_DROP for each in crossing],
         "input": [each + nftables.go_to("from_outside") for each in outside("iifname", [])],
         "from_outside": [
-            where + what + nftables.COUNT_AND_DROP for where in private for what in not_sealed
-        ],
+            nftables.tcp() + nftables.port("dport", n) + nftables.ACCEPT for n in doors
+        ]
+        + [where + what + nftables.COUNT_AND_DROP for where in private for what in not_sealed],
     }
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from trainrouterd import errors
+from trainrouterd.config import modem_checks
 from trainrouterd.config.models import Config
 from trainrouterd.config.textfile import read_text
 from trainrouterd.errors import SettingError, UserError
@@ -99,7 +100,12 @@ def _readers(config: Config) -> Iterator[tuple[str, Callable[[], Any]]]:
     if position := config.position:
         from trainrouterd.position.line import load_lines
 
-        yield "lines", lambda: load_lines(position.lines)
+        def read_lines() -> object:
+            lines = load_lines(position.lines)
+            modem_checks.check_lines(config, [line.name for line in lines])
+            return lines
+
+        yield "lines", read_lines
     if config.http and (token_file := config.http.token_file):
         yield "token", lambda: _read_secret(("http", "token_file"), token_file)
     if config.http and (certificate := config.http.certificate) and (key := config.http.key):

@@ -41,7 +41,9 @@ async def start_router(context: Context, files: NamedFiles, ports: Ports) -> Non
     if config.position:
         from trainrouterd.position import service as position_service
 
-        position = position_service.start(context, lambda: files.lines)
+        position = position_service.start(
+            context, lambda: files.lines, partial(guard.lan_interface, config)
+        )
     locate = position.now if position else lambda: None
 
     if config.media or files.identity:

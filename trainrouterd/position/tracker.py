@@ -21,7 +21,7 @@ from trainrouterd.position.fixes import Fix
 from trainrouterd.position.line import Line
 from trainrouterd.position.motion import Motion
 from trainrouterd.position.route.chain import MAX_STUB_M
-from trainrouterd.position.track import cosine, point_at
+from trainrouterd.position.track import cosine, degrees_of, point_at
 
 FIX_ERROR_M = 25.0
 MAX_ERROR_M = 200.0  # a fix that owns to more is void
@@ -51,6 +51,18 @@ class Position(NamedTuple):
     """Since it was last measured."""
     source: str
     estimated: bool
+
+    @property
+    def degrees(self) -> tuple[float, float]:
+        """Latitude and longitude, on the line."""
+        return degrees_of(self.line.track.place(self.distance_m))
+
+    @property
+    def course_deg(self) -> float | None:
+        if not self.direction:
+            return None
+        down_deg = self.line.track.course_deg(self.distance_m)
+        return round(down_deg + 180 * (self.direction is Direction.UP), 1) % 360
 
 
 class Sighting(NamedTuple):

@@ -115,7 +115,13 @@ class StandIns:
             "dns_server.serving": _no_context,
             "names.start": _nothing_later,
             "publish.keep_published": _nothing_later,
-            "power._run": _nothing_later,
+            "power._run": _nothing_later,  # its name in earlier releases
+            "power.run": _nothing_later,
+            "manager.Manager.run": _nothing_later,
+            "keeper.Keeper.run": _nothing_later,
+            "fallback.Fallback._watch": _nothing_later,
+            "door.Door.follow_interface": _nothing,
+            "sharing.keep_sharing": _nothing_later,
             "sources.Source.run": _nothing_later,
             "features._start_feeds_and_messages": _nothing_later,
         }

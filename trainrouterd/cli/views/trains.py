@@ -101,6 +101,8 @@ def show_position(position: Row) -> View:
             position["source"] + (", carried on" if position["state"] == "estimated" else ""),
         ]
         yield table(["Line", "Post", "Direction", "Speed", "Age", "Source"], [cells])
+        if (latitude := position.get("latitude")) is not None:
+            yield f"\nLatitude and longitude: {latitude:.6f}, {position['longitude']:.6f}"
     yield "\nFixes: " + ", ".join(f"{count} {kind}" for kind, count in position["fixes"].items())
     for source in position["sources"]:
         state = source["problem"] or "receiving"

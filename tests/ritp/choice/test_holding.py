@@ -4,6 +4,7 @@ from contextlib import closing
 
 from trainrouterd.ritp.choice import holding
 from trainrouterd.ritp.choice.holding import HoldingTable, Row
+from trainrouterd.ritp.media.signal import Signal
 from trainrouterd.system.database import problems
 
 
@@ -51,3 +52,17 @@ def test_a_damaged_file_is_put_aside_and_a_later_version_is_left_alone(tmp_path)
         assert rates(table.newest_of_each(3)) == [7]
         assert any("a later release wrote it" in problem for problem in problems())
     assert path.read_bytes() == later
+
+
+def test_signals_are_kept_beside_rows_that_an_earlier_release_can_still_read(tmp_path):
+    heard = Signal("Net", "LTE", "1A", False, -95.0, -11.0, 3.5)
+    with closing(HoldingTable(tmp_path)) as table:
+        table.add(row(1))
+    with closing(HoldingTable(tmp_path)) as table:
+        table.add(row(2)._replace(signal=heard))
+        table.add(row(3))
+    with closing(HoldingTable(tmp_path)) as table:
+        assert [each.signal for each in asyncio.run(table.page(99, 9))] == [None, heard, None]
+    with closing(sqlite3.connect(tmp_path / "media.sqlite")) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (1,)
+        assert len(database.execute("SELECT * FROM media").fetchone()) == 12

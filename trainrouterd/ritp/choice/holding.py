@@ -2,6 +2,8 @@
 
 Boxes run on flash, so rows are written a minute's worth at a time, and the table is bounded. All
 SQLite's work is on a thread of its own: a slow disk must not delay packets.
+
+Signals are in a table of their own, which is made at first use. So every release opens the file.
 """
 
 import asyncio
@@ -11,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from trainrouterd.errors import UserError
+from trainrouterd.ritp.media.signal import Signal
 from trainrouterd.system.database import CHECK_S, Database, Work
 from trainrouterd.system.edges import monotonic, worker
 
@@ -32,6 +35,13 @@ CREATE INDEX by_link ON media (peer, medium, id)
 _INSERT = f"""
 INSERT INTO media VALUES (max(?, (SELECT coalesce(max(id), 0) + 1 FROM media)){", ?" * 11})
 """
+_SIGNALS = (
+    f"CREATE TABLE IF NOT EXISTS signals (id INTEGER PRIMARY KEY, {', '.join(Signal._fields)})"
+)
+_INSERT_SIGNAL = f"""
+INSERT OR REPLACE INTO signals VALUES ((SELECT max(id) FROM media){", ?" * len(Signal._fields)})
+"""
+COLUMNS = 12
 
 
 class Row(NamedTuple):
@@ -49,12 +59,18 @@ class Row(NamedTuple):
     line: str | None = None
     post_m: float | None = None
     direction: str | None = None
+    signal: Signal | None = None
+
+    def describe(self) -> dict[str, Any]:
+        own = dict(zip(self._fields, self[:COLUMNS], strict=False))
+        return own | (self.signal or Signal())._asdict()
 
 
 class HoldingTable:
     def __init__(self, folder: Path) -> None:
         self._thread = worker("holding")
         self._unwritten: list[Row] = []
+        self._held: dict[int, Row] = {}  # by the database, for the thread alone
         self._last_id = self._last_stored_id = 0
         self._database = Database(folder / "media.sqlite", VERSION, _SCHEMA, self._recall)
         self._database.check()
@@ -89,10 +105,21 @@ class HoldingTable:
 
     def _write(self, rows: list[Row]) -> None:
         """While the disk fails, the newest `MAX_UNWRITTEN` rows are held."""
+        database = self._database
+        if not database.held:
+            self._held.clear()
         for row in rows:
-            self._database.hold(row.id % MAX_UNWRITTEN, _INSERT, row)
-        trim = "DELETE FROM media WHERE id <= (SELECT max(id) FROM media) - ?"
-        self._database.hold("trim", trim, [MAX_ROWS])
+            slot = row.id % MAX_UNWRITTEN
+            self._held.pop(slot, None)
+            self._held[slot] = row
+            database.hold(slot, _INSERT, row[:COLUMNS])
+            database.held.pop((slot, "signal"), None)
+            if row.signal:
+                database.held.setdefault("signals", (_SIGNALS, ()))
+                database.hold((slot, "signal"), _INSERT_SIGNAL, row.signal)
+        for table in ("media", "signals")[: 1 + ("signals" in database.held)]:
+            trim = f"DELETE FROM {table} WHERE id <= (SELECT max(id) FROM media) - ?"
+            database.hold(("trim", table), trim, [MAX_ROWS])
         with suppress(UserError):
             self._database.write(self._recall)
 
@@ -100,7 +127,7 @@ class HoldingTable:
         """First the rows that are not in the file yet, newest first; then those of `work`."""
 
         def read() -> list[Row]:
-            held = [row for _, row in self._database.held.values() if isinstance(row, Row)]
+            held = list(self._held.values()) if self._database.held else []
             rows = held[::-1] if unwritten else []
             with suppress(UserError):
                 rows += self._database.read(work)
@@ -142,9 +169,18 @@ class HoldingTable:
         ):
             raise UserError(f"rows is a number up to {MAX_ROWS_ASKED}, and before is a row's id")
         if "before" in request:
-            return [row._asdict() for row in await self.page(before, count)]
-        return [row._asdict() for row in await self.newest_of_each(count)]
+            return [row.describe() for row in await self.page(before, count)]
+        return [row.describe() for row in await self.newest_of_each(count)]
 
 
 def _select(database: sqlite3.Connection, rest: str, *values: object) -> list[Row]:
-    return [Row(*row) for row in database.execute(f"SELECT * FROM media {rest}", values)]
+    has_signals = database.execute("SELECT 1 FROM sqlite_master WHERE name = 'signals'").fetchone()
+    tables = "media LEFT JOIN signals USING (id)" if has_signals else "media"
+    return [_row(each) for each in database.execute(f"SELECT * FROM {tables} {rest}", values)]
+
+
+def _row(cells: tuple[Any, ...]) -> Row:
+    row, signal = Row(*cells[:COLUMNS]), Signal(*cells[COLUMNS:])
+    if signal.roaming is not None:
+        signal = signal._replace(roaming=bool(signal.roaming))
+    return row if signal == Signal() else row._replace(signal=signal)

@@ -39,7 +39,7 @@ Locate = Callable[[str], Place | None]
 """Gives the place of a medium's antenna."""
 
 
-def _ahead(place: Place, seconds: float, margin_m: float) -> Span:
+def span_ahead(place: Place, seconds: float, margin_m: float) -> Span:
     """The posts that the train covers in this time (both ways, if unknown), and a margin."""
     run_m, way = (place.speed_mps or 0) * seconds, place.direction or 0
     return (
@@ -54,13 +54,16 @@ class Sections:
         for section in sorted(sections, key=lambda section: section.start):
             self._of_link[Key(section.router, section.medium)].append(section)
 
+    def has(self, medium: str) -> bool:
+        return any(key.medium == medium for key in self._of_link)
+
     def _on_line(self, key: Key, place: Place) -> list[Section]:
         return [s for s in self._of_link[key] if s.line in (None, place.line)]
 
     def warning(self, key: Key, place: Place | None) -> str | None:
         if not place or key not in self._of_link:
             return None
-        low_m, high_m = _ahead(place, AHEAD_S, MARGIN_M if place.speed_mps else 0)
+        low_m, high_m = span_ahead(place, AHEAD_S, MARGIN_M if place.speed_mps else 0)
         sections = self._on_line(key, place)
         for section in sections:  # neighbouring sections of one link join up
             if section.start <= low_m <= section.end:
@@ -91,7 +94,7 @@ class Sections:
         """Also true wherever the table or the position cannot say otherwise."""
         if not place or key not in self._of_link:
             return True
-        low_m, high_m = _ahead(place, NEAR_S * slack, NEAR_M * slack)
+        low_m, high_m = span_ahead(place, NEAR_S * slack, NEAR_M * slack)
         return any(s.start <= high_m and low_m <= s.end for s in self._on_line(key, place))
 
     def is_inside(self, key: Key, place: Place | None) -> bool:
@@ -164,11 +167,15 @@ class History:
         number = int(post_m // BIN_M)
         return bool(self._passed.get((key, line, number >> 8), 0) >> number % 256 & 1)
 
+    def knows(self, key: Key, place: Place, start_m: float) -> bool:
+        """Whether a link has been through a bin of the fleet's map. Our own runs are finer."""
+        return all(self.has_passed(key, place.line, start_m + each) for each in (0, 49))
+
     def warning(self, key: Key, place: Place | None) -> str | None:
         if not place or not place.speed_mps:  # at a stand, the probes know best
             return None
         this_run = self._last[key][2] if key in self._last else ()
-        for number in _bins(_ahead(place, AHEAD_S, 0)):
+        for number in _bins(span_ahead(place, AHEAD_S, 0)):
             runs = self._runs.get((key, place.line, number), ())
             if any(runs[:-1] if number in this_run else runs):
                 return f"earlier runs lost packets at {spell_post(number * BIN_M)}"

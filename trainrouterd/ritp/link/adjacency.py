@@ -18,7 +18,7 @@ from trainrouterd.ritp.link.candidate import Candidate, Key
 from trainrouterd.ritp.link.liveness import BUSY_INTERVAL_S
 from trainrouterd.ritp.link.monitor import Monitor
 from trainrouterd.ritp.link.totals import TOTALS
-from trainrouterd.ritp.link.wire import Ability, Fragmented, FullSize, Message
+from trainrouterd.ritp.link.wire import Ability, Closing, Fragmented, FullSize, Message
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.edges import monotonic
 
@@ -28,6 +28,7 @@ REVIEW_S = 0.5  # how often figures that merely drift are looked at
 MEASURED_SHARE = 0.85
 MIN_SHAPE_BPS = 100_000
 WORST_PRIORITY = 7
+GOODBYES = 3  # nothing confirms one
 
 NewSession = Callable[[Link], Session]
 
@@ -58,6 +59,7 @@ class Terms:
 
 class Owner(Protocol):
     def review(self) -> None: ...
+    def drop(self, adjacency: "Adjacency") -> None: ...
     def hear(self, adjacency: "Adjacency", advert: Advert) -> None: ...
 
 
@@ -129,6 +131,10 @@ class Adjacency:
         self.monitor.liveness.check(monotonic())
         self.wake()
 
+    def say_goodbye(self) -> None:
+        if Ability.CLOSING in self.terms.shared:
+            self._send([Closing()] * GOODBYES)
+
     def close(self) -> None:
         self._alarm.cancel()
         self._drop_spare()
@@ -176,6 +182,9 @@ class Adjacency:
             self._pipeline.drops.count(Drop.BAD_CONTROL)
         elif isinstance(message, Fragmented):
             session.path_fragments = True
+        elif isinstance(message, Closing):
+            if session is self.link.session:
+                self._owner.drop(self)
         elif session is self.link.session:
             self._send(self.monitor.receive(message, stamp_ns, monotonic()))
             if isinstance(message, Advert):
@@ -244,6 +253,7 @@ class Adjacency:
             "medium": self.terms.key.medium,
             "state": state,
             "endpoint": str(self.session.peer_endpoint),
+            "transport": "tcp" if self.session.peer_endpoint.is_on_tcp else "udp",
             "chosen_for": sorted(self.uses),
             "round_trip_ms": liveness.round_trip_s and round(liveness.round_trip_s * 1000, 2),
             "queued_ms": round(1000 * self.link.in_flight.figures().queued_s, 1)
@@ -262,6 +272,7 @@ class Adjacency:
 def describe_unlinked(router: str | None, medium: str, endpoint: str) -> dict[str, Any]:
     """The same fields as `Adjacency.describe` gives, for a router that has not answered."""
     unknown = (
+        "transport",
         "round_trip_ms",
         "queued_ms",
         "rate_out_bps",

@@ -30,6 +30,7 @@ class Envelope(NamedTuple):
 
 VERSION = HANDSHAKE_PREFIX[0]
 ATTEMPT_BYTES = 4
+KNOCK, KNOCK_ANSWER = b"?", b"!"  # in an envelope: does UDP pass?
 _ENVELOPE = struct.Struct(f"!Bx{ATTEMPT_BYTES}s")
 
 
@@ -57,6 +58,8 @@ class Ability(StrEnum):
     """A router admits a part of a formation that is cut in two."""
     ZONES = "zones"
     """It takes a zone's packet without a carrier."""
+    CLOSING = "closing"
+    """It takes `Closing`."""
 
 
 class Terms(BaseModel):
@@ -168,13 +171,17 @@ class TooNarrow(NamedTuple):
     """No `FullSize` came back. Their loss says nothing about the medium's quality."""
 
 
+class Closing(NamedTuple):
+    """The caller may no longer use the medium, so nothing more is to be sent over it."""
+
+
 Burst = BurstPart | BurstEnd | BurstResult
 Fixed = Probe | Report | Burst | Receipt | FullSize | TooNarrow | Fragmented | Capacity
-Message = Fixed | Advert
+Message = Fixed | Closing | Advert
 
 BURST_PART_BYTES = 1000
 PACKET_HEADER = 20  # from its kind on
-_LAYOUTS: dict[type[Fixed], tuple[int, struct.Struct]] = {
+_LAYOUTS: dict[type[Fixed | Closing], tuple[int, struct.Struct]] = {
     Probe: (1, struct.Struct("!BH")),
     Report: (2, struct.Struct("!BHIII?")),
     BurstPart: (3, struct.Struct(f"!BH{BURST_PART_BYTES - 3}x")),
@@ -185,6 +192,7 @@ _LAYOUTS: dict[type[Fixed], tuple[int, struct.Struct]] = {
     TooNarrow: (9, struct.Struct("!B")),
     Fragmented: (11, struct.Struct("!B")),
     Capacity: (15, struct.Struct("!BQ")),
+    Closing: (16, struct.Struct("!B")),
 }
 _ADVERT = b"\x07"
 _KINDS = {code: (kind, layout) for kind, (code, layout) in _LAYOUTS.items()}

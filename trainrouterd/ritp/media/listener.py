@@ -25,6 +25,8 @@ from trainrouterd.ritp.link.candidate import Key
 from trainrouterd.ritp.link.node import Node
 from trainrouterd.ritp.link.peer import Peer
 from trainrouterd.ritp.link.wire import (
+    KNOCK,
+    KNOCK_ANSWER,
     VERSION,
     Ability,
     Envelope,
@@ -92,6 +94,10 @@ class Listener(Medium):
             log.warning("%s speaks wire version %d; we speak %d", sender, envelope.version, VERSION)
             if envelope.content:  # a bare envelope is itself such an answer
                 self.send(envelope.attempt, [b""], sender)
+            return
+
+        if envelope.content == KNOCK:
+            self.send(envelope.attempt, [KNOCK_ANSWER], sender)
             return
 
         key = sender, envelope.attempt

@@ -1,0 +1,1 @@
+"""A medium's way in by TCP, for networks that block UDP."""

@@ -137,7 +137,9 @@ class Stage(ABC):
         line_m = scenario.line.length if scenario.line else 0
         clear = conditions.loss < 50 and coverage.loss_at(link, far, post_m, line_m) < 0.5
         running = all(self.is_running(router) for router in (link.router, far))
-        return clear and running and not conditions.cut and not conditions.load
+        media = scenario.config.get(link.router, {}).get("media", {})
+        is_anywhere = "stretches" not in media.get(name, {})
+        return clear and running and is_anywhere and not conditions.cut and not conditions.load
 
     def _cars_agree(self, state: State) -> bool:
         routers = [car.router for car in state.scenario.cars if self.is_running(car.router)]

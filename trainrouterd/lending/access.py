@@ -9,6 +9,7 @@ from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.lending.cars import Car
 from trainrouterd.lending.wire import Condition
 from trainrouterd.ritp.media.access import LINGER_S
+from trainrouterd.ritp.media.signal import Signal
 from trainrouterd.system.edges import monotonic, random_below
 
 
@@ -32,6 +33,10 @@ class BorrowedAccess:
         self.port = BorrowedPort(pipeline, router, _new_number())
         self.scout_port = BorrowedPort(pipeline, router, 0)
         self._condition, self._open = Condition(), frozenset[int]()
+        self.is_barred = False
+        self.warning: str | None = None
+        self.trouble: str | None = None
+        self.signal: Signal | None = None
         self._linger_until = math.inf
         for port in (self.port, self.scout_port):
             self._lending.add(port)
@@ -46,10 +51,23 @@ class BorrowedAccess:
         return list(filter(None, numbers))
 
     def follow_lender(self, condition: Condition, open_channels: Collection[int]) -> None:
-        before = self._condition, self.problem
+        """A new signal alone is no reason to probe the links."""
+        before = self._condition.model_copy(update={"signal": condition.signal}), self.problem
         self._condition, self._open = condition, frozenset(open_channels)
+        self.is_barred, self.warning = condition.is_barred, condition.warning
+        self.trouble = condition.trouble and f"in {self._lender}, {condition.trouble}"
+        self.signal = condition.signal
         if (condition, self.problem) != before:
             self.on_change()
+
+    def is_on_tcp(self, remote: Endpoint) -> bool:
+        return any(Endpoint.at(*each) == remote for each in self._condition.on_tcp)
+
+    def tcp_problem(self, remote: Endpoint) -> None:
+        pass
+
+    def note_answer(self) -> None:
+        pass
 
     @property
     def problem(self) -> str | None:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from ipaddress import IPv6Address
 from typing import Any
 
 from trainrouterd.config.models import Config
@@ -16,6 +17,7 @@ from trainrouterd.lending.cars import Car
 from trainrouterd.ritp.media.own import OwnMedia
 from trainrouterd.ritp.media.resolver import MAX_ADDRESSES
 from trainrouterd.ritp.media.rotation import Rotation
+from trainrouterd.ritp.media.tcp.fallback import Fallback
 from trainrouterd.system import interfaces
 from trainrouterd.system.edges import monotonic
 from trainrouterd.system.udp import Options, PortSocket
@@ -25,6 +27,7 @@ log = logging.getLogger(__name__)
 MAX_FOREIGN_LOANS = 64
 MAX_LOANS = MAX_FOREIGN_LOANS + 4 * wire.MAX_CHANNELS
 ANSWERED_S = 30.0  # more than lies between an idle metered link's probes
+GOODBYE_S = 0.2
 QUOTA_SPENT = "its quota is spent"
 
 Routers = dict[str | None, list[Endpoint]]
@@ -35,6 +38,7 @@ class OpenLoan:
     medium: str
     port: Loan
     socket: PortSocket
+    fallback: Fallback | None
     counted: tuple[int, int] = (0, 0)
 
 
@@ -45,8 +49,8 @@ class Lender:
         self._plan = config.formation.plan
         self._accounts = Accounts(config.state_dir, config.formation.name)
         self._loans: dict[tuple[Car, int], OpenLoan] = {}
-        self._answered_at = dict.fromkeys(config.media, -math.inf)
         self._missing: set[str] = set()
+        self._open_until: dict[str, float] = {}
         self._changes = 0
         self._rotations: dict[str, dict[str | None, Rotation]] = {}
         self._routers: dict[str, Routers] = {}
@@ -75,7 +79,7 @@ class Lender:
     def _follow_addresses(self, medium: str) -> None:
         """A link that works keeps its address, whatever a name now gives."""
         before, routers = self._routers.get(medium, {}), {}
-        works = monotonic() < self._answered_at[medium] + ANSWERED_S
+        works = monotonic() < self._own.media[medium].heard_at + ANSWERED_S
         for router, rotation in self._rotations[medium].items():
             known, earlier = rotation.endpoints(), before.get(router, []) * works
             routers[router] = known + [k for k in earlier if k not in known][-MAX_ADDRESSES:]
@@ -96,7 +100,7 @@ class Lender:
         is_foreign = bool(borrower.relative)
         if is_foreign not in self._offers:
             made = {
-                name: offers.offer_of(self._config, name, routers)
+                name: offers.offer_of(self._config, name, routers, self._own.media[name].settings)
                 for name, routers in sorted(self._routers.items())
                 if not is_foreign or self._config.media[name].lend
             }
@@ -106,14 +110,24 @@ class Lender:
         return self._offers[is_foreign]
 
     def conditions_for(self, borrower: Car) -> dict[str, wire.Condition]:
-        return {
-            name: wire.Condition(
-                changes=self._changes,
-                worst_priority=self._own.quotas[name].worst_priority,
-                problem=self._problem(name) if self._lends(name, borrower) else QUOTA_SPENT,
-            )
-            for name in self.offers_to(borrower)[0]
-        }
+        return {name: self._condition(name, borrower) for name in self.offers_to(borrower)[0]}
+
+    def _condition(self, name: str, borrower: Car) -> wire.Condition:
+        medium = self._own.media[name]
+        loans = (each for (car, _), each in self._loans.items() if car == borrower)
+        fallbacks = (loan.fallback for loan in loans if loan.medium == name and loan.fallback)
+        on_tcp = {remote for each in fallbacks for remote in each.in_use}
+        return wire.Condition(
+            changes=self._changes,
+            worst_priority=medium.quota.worst_priority,
+            problem=medium.bar
+            or (self._problem(name) if self._lends(name, borrower) else QUOTA_SPENT),
+            is_barred=bool(medium.bar),
+            warning=medium.warning,
+            trouble=medium.trouble,
+            signal=medium.signal,
+            on_tcp=tuple((IPv6Address(each.address), each.port) for each in sorted(on_tcp)),
+        )
 
     def _problem(self, medium: str) -> str | None:
         if medium in self._missing:
@@ -132,6 +146,7 @@ class Lender:
             for car, channels in wishes.items()
             for number, medium in channels.items()
             if medium in self._config.media and self._lends(medium, car)
+            if self._passes(medium, (car, number))
         }
         before = self._borrowed()
         for key in [key for key, loan in self._loans.items() if wanted.get(key) != loan.medium]:
@@ -144,12 +159,20 @@ class Lender:
             log.info("%s %s %s", car, "returns" if (car, medium) in before else "borrows", medium)
         self._look_up_names(monotonic())
 
+    def _passes(self, medium: str, loan: tuple[Car, int]) -> bool:
+        """A barred medium stays open for a moment, so that its borrower can say goodbye."""
+        if not self._own.media[medium].bar:
+            self._open_until[medium] = math.inf
+            return True
+        self._open_until[medium] = min(self._open_until.get(medium, 0), monotonic() + GOODBYE_S)
+        return loan in self._loans and monotonic() < self._open_until[medium]
+
     def _borrowed(self) -> set[tuple[Car, str]]:
         return {(car, loan.medium) for (car, _), loan in self._loans.items()}
 
     def _look_up_names(self, now: float) -> None:
         for medium in {loan.medium for loan in self._loans.values()}:
-            calls_fail = now > self._answered_at[medium] + ANSWERED_S
+            calls_fail = now > self._own.media[medium].heard_at + ANSWERED_S
             names = [name for each in self._rotations[medium].values() for name in each.host_names]
             for name in names:
                 self._own.resolver.refresh(name, now, calls_fail=calls_fail)
@@ -167,7 +190,10 @@ class Lender:
         port.copies_dscp = not borrower.relative
         options = Options(offloads.udp_segment, offloads.udp_gro)
         socket = PortSocket(port, options, partial(lending.poll, port))
-        loan = self._loans[borrower, number] = OpenLoan(medium, port, socket)
+        own, fallback = self._own.media[medium], None
+        if own.settings.tcp_port:
+            fallback = Fallback(own, port, partial(lending.poll_tcp, port))
+        loan = self._loans[borrower, number] = OpenLoan(medium, port, socket, fallback)
         lending.add(port)
         self._allow(loan)
         self._bind(loan)
@@ -186,6 +212,8 @@ class Lender:
     def _close(self, key: tuple[Car, int]) -> None:
         self._count(key[0], loan := self._loans.pop(key), monotonic())
         loan.socket.close()
+        if loan.fallback:
+            loan.fallback.close()
         self._pipeline.lending.remove(loan.port)
 
     def follow_interfaces(self) -> None:
@@ -215,7 +243,7 @@ class Lender:
         self._own.quotas[loan.medium].add(sent + received)
         self._accounts.add(loan.medium, borrower.formation, sent, received, now)
         if received:
-            self._answered_at[loan.medium] = now
+            self._own.media[loan.medium].heard_at = now
 
     def describe(self) -> list[dict[str, Any]]:
         for (borrower, _), loan in self._loans.items():

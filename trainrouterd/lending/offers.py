@@ -11,8 +11,6 @@ from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.lending import wire
 from trainrouterd.lending.cars import Car
 
-SAME_IN_BOTH = "metered", "cost", "probe_budget", "shape", "shape_back", "copy_dscp"
-
 
 class Borrowed(NamedTuple):
     """What the lender's file would say, had the medium the name that the borrower gives it."""
@@ -28,10 +26,13 @@ def from_middle_m(antenna_m: float | None, formation: models.Formation) -> float
 
 
 def offer_of(
-    config: models.Config, name: str, routers: Mapping[str | None, Sequence[Endpoint]]
+    config: models.Config,
+    name: str,
+    routers: Mapping[str | None, Sequence[Endpoint]],
+    in_force: models.Medium | None = None,
 ) -> wire.Offer:
     assert config.formation
-    medium, port = config.media[name], config.ports.get(name)
+    medium, port = in_force or config.media[name], config.ports.get(name)
     limits = [each for each in config.limits if name in each.port]
     return wire.Offer(
         connect=tuple(
@@ -44,7 +45,7 @@ def offer_of(
         limits=tuple(wire.Limit(**dict(each)) for each in limits if not each.zone),
         zone_limits=tuple(wire.ZoneLimit(**dict(each)) for each in limits if each.zone),
         capacity=wire.Capacity(**dict(port)) if port else None,
-        **{key: getattr(medium, key) for key in SAME_IN_BOTH},
+        **{key: getattr(medium, key) for key in models.TERMS},
     )
 
 
@@ -68,7 +69,7 @@ def take(offer: wire.Offer, name: str) -> Borrowed:
         router: tuple(SocketAddress(ip.ipv4_mapped or ip, port) for ip, port in addresses)
         for router, addresses in offer.connect
     }
-    settings = {key: getattr(offer, key) for key in SAME_IN_BOTH}
+    settings = {key: getattr(offer, key) for key in models.TERMS}
     return Borrowed(
         models.Medium.model_construct(connect=connect, **settings),
         [models.Section.model_construct(medium=name, **dict(each)) for each in offer.sections],

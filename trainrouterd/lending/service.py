@@ -18,6 +18,7 @@ from trainrouterd.lending.wire import Role, Status
 from trainrouterd.limits.service import LimitService
 from trainrouterd.position.tracker import Position
 from trainrouterd.ritp.choice.outlook import Place, Sections
+from trainrouterd.ritp.choice.stretches import keep_to_stretches
 from trainrouterd.ritp.media.own import OwnMedia
 from trainrouterd.ritp.media.power import follow_sections
 from trainrouterd.ritp.service import RitpService
@@ -55,6 +56,9 @@ class LendingService:
         pipeline.lending.statuses.handler = self._receive
         formation.listeners.append(self.wake)
         media.resolver.on_answer.append(self.wake)
+        for medium in media.media.values():
+            medium.on_news.append(self.wake)
+            medium.on_settings.append(self.follow_settings)
         self._tick()
 
     def close(self) -> None:
@@ -183,6 +187,7 @@ def start(
     )
     ports.interface_hooks.append(service.follow_interfaces)
     context.api.topics["lending"] = service.lender.describe
+    context.run(keep_to_stretches(media.media.values(), service.locate))
     for name, settings in config.media.items():
         if settings.up:
             context.run(follow_sections(name, settings, service.needs))

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from trainrouterd.config.fields import Name
 from trainrouterd.config.models import MAX_MEDIA
 from trainrouterd.config.railway import MAX_POST_M, Direction
+from trainrouterd.ritp.media.signal import Signal
 
 MAX_JSON_BYTES = 1 << 21
 MAX_CHANNELS = 3 * MAX_MEDIA  # each medium's port, its last one, and its scout
@@ -79,6 +80,11 @@ class Condition(Frozen):
     """Rises whenever its address may have changed."""
     worst_priority: Annotated[int, Field(ge=0, le=7)] | None = None
     problem: Words | None = None
+    is_barred: bool = False
+    warning: Words | None = None
+    trouble: Words | None = None
+    signal: Signal | None = None
+    on_tcp: Annotated[tuple[Address, ...], Field(max_length=64)] = ()
 
 
 class Fix(Frozen):

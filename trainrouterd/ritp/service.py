@@ -19,6 +19,7 @@ from trainrouterd.ritp.media.caller import CallingMedium
 from trainrouterd.ritp.media.listener import Listener
 from trainrouterd.ritp.media.medium import Medium, MediumSocket
 from trainrouterd.ritp.media.own import OwnMedia
+from trainrouterd.ritp.media.tcp.door import Door, Doors
 from trainrouterd.ritp.notes import Notes
 from trainrouterd.ritp.routing.network import Network
 from trainrouterd.ritp.routing.on_board import Train
@@ -51,13 +52,18 @@ class RitpService:
         self.media: dict[str, Medium] = {}
         self.sockets: dict[str, MediumSocket] = {}
         self.interface_hooks: list[Callable[[], None]] = []
+        self._doors, doors = list[Door](), Doors()
         for name, settings in sorted(config.media.items()):  # the file's order is to decide nothing
             if isinstance(self.control, Network) and settings.listen:
                 self.media[name] = listener = Listener(node, name, self.control)
                 self.sockets[name] = listener.socket
                 self.interface_hooks.append(listener.socket.follow_interface)
+                if settings.tcp_port:
+                    self._doors.append(Door(name, settings, pipeline, listener.port, doors))
+                    self.interface_hooks.append(self._doors[-1].follow_interface)
             else:
-                access = OwnAccess(node, name, own.quotas[name])
+                access = OwnAccess(node, own.media[name])
+                own.media[name].on_settings.append(self.follow_settings)
                 self.media[name] = CallingMedium(node, name, self.control, own.resolver, access)
                 self.sockets[name] = access.socket
                 self.interface_hooks.append(access.follow_interface)
@@ -70,6 +76,8 @@ class RitpService:
     def close(self) -> None:
         self._pacing.close()
         self._resolver.on_answer.remove(self._wake)
+        for door in self._doors:
+            door.close()
         for medium in self.media.values():
             medium.close()
         for peer in self.control.peers.values():
@@ -96,6 +104,7 @@ class RitpService:
     def _list_media(self) -> None:
         if isinstance(self.control, Train):
             media = {name: medium.settings for name, medium in self.media.items()}
+            self.control.accesses = {each.name: each.access for each in self._callers()}
             self.control.set_media(media, self._node.config.sections + self._borrowed_sections)
 
     # In a car: the formation's other radios
@@ -174,6 +183,7 @@ class RitpService:
                 row["peer"], medium, train.locate(medium)
             )
             row["out_of_section"] = bool(is_outside)
+            row.setdefault("barred", False)
             row["chosen_for"] = [use for use in row["chosen_for"] if use not in unused]
         return sorted(rows, key=lambda row: (row["medium"], row["peer"] or ""))
 

@@ -12,7 +12,9 @@ from trainrouterd.fastpath.core import MediumPort, Pipeline, Session
 from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.ritp.link.node import Node
 from trainrouterd.ritp.media.medium import MediumSocket
-from trainrouterd.ritp.media.quota import Quota
+from trainrouterd.ritp.media.own_medium import OwnMedium
+from trainrouterd.ritp.media.signal import Signal
+from trainrouterd.ritp.media.tcp.fallback import Fallback
 from trainrouterd.system import interfaces
 from trainrouterd.system.alarm import Alarm
 from trainrouterd.system.edges import monotonic
@@ -49,6 +51,23 @@ class Access(Protocol):
     def worst_priority(self) -> int | None:
         """None while it is within its quota."""
 
+    @property
+    def is_barred(self) -> bool:
+        """Whether it must not be used, even if it works. `problem` says why."""
+
+    @property
+    def warning(self) -> str | None:
+        """Why it is about to be barred."""
+
+    @property
+    def trouble(self) -> str | None:
+        """Why its modem says that it cannot carry anything."""
+
+    @property
+    def signal(self) -> Signal | None: ...
+    def is_on_tcp(self, remote: Endpoint) -> bool: ...
+    def tcp_problem(self, remote: Endpoint) -> str | None: ...
+    def note_answer(self) -> None: ...
     def review(self) -> None: ...
     def count(self, datagram: bytes, remote: Endpoint) -> None: ...
     def watch(self, session: Session) -> Session: ...
@@ -63,8 +82,9 @@ class Access(Protocol):
 class OwnAccess:
     is_foreign = False
 
-    def __init__(self, node: Node, name: str, quota: Quota) -> None:
-        self._node, self.name, self._quota = node, name, quota
+    def __init__(self, node: Node, medium: OwnMedium) -> None:
+        self._node, self._medium, self._quota = node, medium, medium.quota
+        self.name = name = medium.name
         self.on_change: Callable[[], None] = lambda: None
         place = node.config.formation
         self.formation = place.name if place else None
@@ -75,15 +95,48 @@ class OwnAccess:
         self._scout_socket = PortSocket(self.scout_port, Options(segment=False, gro=False), poll)
         self._old_socket: OldSocket | None = None
         self._needs_socket = False
+        self._fallback = None
+        if medium.settings.tcp_port:
+            self._fallback = Fallback(medium, self.port, partial(node.pipeline.poll_tcp, self.port))
+        medium.on_news.append(lambda: self.on_change())
 
     @property
     def settings(self) -> models.Medium:
-        return self._node.config.media[self.name]
+        return self._medium.settings
+
+    @property
+    def is_barred(self) -> bool:
+        return bool(self._medium.bar)
+
+    @property
+    def warning(self) -> str | None:
+        return self._medium.warning
+
+    @property
+    def trouble(self) -> str | None:
+        return self._medium.trouble
+
+    @property
+    def signal(self) -> Signal | None:
+        return self._medium.signal
+
+    def is_on_tcp(self, remote: Endpoint) -> bool:
+        return bool(self._fallback and remote in self._fallback.in_use)
+
+    def tcp_problem(self, remote: Endpoint) -> str | None:
+        return self._fallback.problems.get(remote) if self._fallback else None
+
+    def note_answer(self) -> None:
+        self._medium.heard_at = monotonic()
 
     @property
     def problem(self) -> str | None:
         is_open = self.port.fd >= 0
-        return None if is_open else f"there is no interface named {self.settings.interface}"
+        return (
+            self._medium.bar
+            if is_open
+            else f"there is no interface named {self.settings.interface}"
+        )
 
     @property
     def worst_priority(self) -> int | None:
@@ -136,6 +189,8 @@ class OwnAccess:
 
     def close(self) -> None:
         self.close_scout()
+        if self._fallback:
+            self._fallback.close()
         if self._old_socket:
             self._old_socket.close()
         self.socket.close()

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from pydantic import TypeAdapter, ValidationError
 
+from trainrouterd.config.models import TERMS
 from trainrouterd.fastpath.core import NARROW_MTU, Drop
 from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.ritp.link.adjacency import Adjacency, Terms, describe_unlinked
@@ -100,6 +101,7 @@ class CallingMedium(Medium):
         self.wake()
 
     def _check_links(self) -> None:
+        self._follow_bar()
         for callee in self._callees:
             if callee.link:
                 callee.link.check()
@@ -137,10 +139,7 @@ class CallingMedium(Medium):
                 callee.forget_refusal()
                 self._end_attempts(callee)
                 self._follow_addresses(callee, monotonic())
-        apart = {"connect", "quota", "quota_reset_day", "quota_priority", "lend", "antenna"}
-        new_terms = any(
-            getattr(self.settings, key) != old for key, old in before if key not in apart
-        )
+        new_terms = any(getattr(self.settings, key) != getattr(before, key) for key in TERMS)
         for callee in self._callees if new_terms or new_certificate else ():
             callee.is_outdated, callee.next_call_at = True, 0.0
         if known or new_terms or new_certificate:
@@ -148,6 +147,14 @@ class CallingMedium(Medium):
 
     def count(self, datagram: bytes, remote: Endpoint) -> None:
         self.access.count(datagram, remote)
+
+    def _follow_bar(self) -> None:
+        if self.access.is_barred:
+            self._attempts.clear()
+            for callee in self._callees:
+                if callee.link:
+                    callee.link.say_goodbye()
+                    self._drop_link(callee)
 
     def _follow_quota(self) -> None:
         """Our end follows at once. The listener learns of it with new keys."""
@@ -216,7 +223,10 @@ class CallingMedium(Medium):
         return endpoints == [attempt.remote] or (has_tried_all and self._is_unhurried)
 
     def _tick(self) -> None:
+        self._follow_bar()
         self._follow_quota()
+        if any(callee.is_up for callee in self._callees):
+            self.access.note_answer()
         now = monotonic()
         self._attempts = {
             serial: attempt
@@ -284,6 +294,7 @@ class CallingMedium(Medium):
     def receive(self, envelope: Envelope, sender: Endpoint) -> None:
         if not (attempt := self._attempts.get(envelope.attempt)):
             return  # a late repeat
+        self.access.note_answer()
         if not self._is_near(attempt.callee):
             return  # since we called, another car has taken the lead or the section has ended
         if not attempt.greeting and not attempt.callee.needs_keys(monotonic()):
@@ -390,20 +401,26 @@ class CallingMedium(Medium):
             adjacency = callee.link
             if not adjacency and not self._is_near(callee):
                 continue
-            remote, name_problem = (
-                str(callee.rotation.current or callee.rotation.targets[0]),
-                callee.rotation.problem(),
-            )
-            row = (
-                adjacency.describe()
-                if adjacency
-                else describe_unlinked(callee.name, self.name, remote)
-            )
-            silent = ", ".join(map(str, callee.rotation.endpoints()))
-            problem = callee.refusal or f"no answer from {silent or remote}"
-            if not silent and name_problem:
-                problem = name_problem
-            problem = self.access.problem or problem
-            row |= {"name_problem": name_problem}
-            row |= {"formation": self.access.formation, "car": self.access.car}
-            yield row | {"problem": None if adjacency and adjacency.confirmed else problem}
+            remote = str(callee.rotation.current or callee.rotation.targets[0])
+            row = describe_unlinked(callee.name, self.name, remote)
+            if adjacency:
+                is_on_tcp = self.access.is_on_tcp(adjacency.session.peer_endpoint)
+                row = adjacency.describe() | {"transport": "tcp" if is_on_tcp else "udp"}
+            yield row | {
+                "name_problem": callee.rotation.problem(),
+                "formation": self.access.formation,
+                "car": self.access.car,
+                "barred": self.access.is_barred,
+                "problem": None if callee.is_up else self._problem(callee, remote),
+            }
+
+    def _problem(self, callee: Callee, remote: str) -> str:
+        access, endpoints = self.access, callee.rotation.endpoints()
+        if known := access.problem if access.is_barred else access.trouble or access.problem:
+            return known
+        if not endpoints and (name_problem := callee.rotation.problem()):
+            return name_problem
+        by_tcp = next((f"; {why}" for each in endpoints if (why := access.tcp_problem(each))), "")
+        return (
+            callee.refusal or f"no answer from {', '.join(map(str, endpoints)) or remote}{by_tcp}"
+        )

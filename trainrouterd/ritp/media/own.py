@@ -7,6 +7,7 @@ from pydantic import TypeAdapter
 
 from trainrouterd.config.models import Config
 from trainrouterd.feature import Context, Ports
+from trainrouterd.ritp.media.own_medium import OwnMedium
 from trainrouterd.ritp.media.quota import Quota
 from trainrouterd.ritp.media.resolver import Resolver
 from trainrouterd.ritp.media.usage import Count
@@ -28,6 +29,10 @@ class OwnMedia:
             for name, settings in sorted(config.media.items())
             if not settings.listen
         }
+        self.media = {
+            name: OwnMedium(name, config.media[name], quota, self.resolver)
+            for name, quota in self.quotas.items()
+        }
         # With several default routes, a strict filter would drop the answers on all media but one.
         self._loose_filters = {
             name: interfaces.Override(
@@ -46,8 +51,8 @@ class OwnMedia:
         self._counts.close()
 
     def follow_settings(self) -> None:
-        for name, quota in self.quotas.items():
-            quota.settings = self._config.media[name]
+        for name, medium in self.media.items():
+            medium.follow_settings(self._config.media[name])
 
     def follow_interfaces(self) -> None:
         self.resolver.hurry()
@@ -60,9 +65,7 @@ class OwnMedia:
                 self._loose_filters[interface].apply()
 
     def describe_quotas(self) -> list[dict[str, Any]]:
-        for quota in self.quotas.values():
-            quota.review()
-        return [row for quota in self.quotas.values() if (row := quota.describe())]
+        return [row for quota in self.quotas.values() for row in quota.describe()]
 
 
 def start(context: Context, ports: Ports) -> OwnMedia:

@@ -25,7 +25,7 @@ async def follow_sections(
         wanted = is_needed(name, LEAVING_SLACK if is_up else 1)
         if wanted != is_up:
             command = settings.up if wanted else settings.down
-            if problem := command and await _run(command):
+            if problem := command and await run(command):
                 log.warning("cannot bring %s %s: %s", name, "up" if wanted else "down", problem)
                 is_up = None
                 await asyncio.sleep(RETRY_S)
@@ -37,7 +37,7 @@ async def follow_sections(
 
 
 @edge
-async def _run(command: list[str]) -> str | None:
+async def run(command: list[str]) -> str | None:
     """What went wrong, if anything did. The command's own output goes to our log."""
     try:
         process = await asyncio.create_subprocess_exec(*command, stdin=asyncio.subprocess.DEVNULL)

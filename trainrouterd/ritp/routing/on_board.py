@@ -15,6 +15,7 @@ from trainrouterd.config.addressing import tag_of, train_id
 from trainrouterd.config.checks import BLOCK_PREFIXES
 from trainrouterd.fastpath.core import NARROW_MTU, Drop, Policy, Routes, Session, Tunnel
 from trainrouterd.fastpath.tables import span_of
+from trainrouterd.ritp.choice.fleet_map import FleetMap, spell_spot
 from trainrouterd.ritp.choice.holding import HoldingTable
 from trainrouterd.ritp.choice.home import Ground, choose_home
 from trainrouterd.ritp.choice.outlook import History, Locate, Place, Sections, warning
@@ -27,6 +28,7 @@ from trainrouterd.ritp.link.advert_format import Advert, Card, Number, Reach, Vi
 from trainrouterd.ritp.link.candidate import Candidate, Key
 from trainrouterd.ritp.link.node import Node
 from trainrouterd.ritp.link.peer import Peer
+from trainrouterd.ritp.media.access import Access
 from trainrouterd.ritp.routing.announcer import Announcer
 from trainrouterd.ritp.routing.blocks import translations
 from trainrouterd.ritp.routing.neighbour import ways_of
@@ -54,6 +56,8 @@ class Train:
         self.locate: Locate = lambda medium: None
         self._links: dict[Selector, list[Candidate]] = {}
         self.set_media({}, ())
+        self.accesses: Mapping[str, Access] = {}
+        self.fleet_map = FleetMap()
         self._history, self._recorder = History(), Recorder()
         self._plain = plain = config.ritp.selection == "plain"
         self._up, self._down = Selector(plain=plain), Selector(plain=plain)
@@ -231,8 +235,14 @@ class Train:
     def _warning(self, adjacency: Adjacency, place: Place | None) -> str | None:
         if self._plain:
             return None
-        key = adjacency.terms.key
-        return warning(self.sections, self._history, key, place, is_up=adjacency.confirmed)
+        key, access = adjacency.terms.key, self.accesses.get(adjacency.terms.key.medium)
+        said = warning(self.sections, self._history, key, place, is_up=adjacency.confirmed)
+        if said or not access or access.warning:
+            return said or (access.warning if access else None)
+        spot_m = self.fleet_map.dead_spot(access.name, place) if adjacency.confirmed else None
+        if place and spot_m is not None and not self._history.knows(key, place, spot_m):
+            return spell_spot(spot_m)
+        return None
 
     def adjacencies(self) -> dict[Key, Adjacency]:
         return {k.terms.key: k for peer in self.peers.values() for k in peer.adjacencies.values()}
@@ -252,7 +262,8 @@ class Train:
         places = {medium: self.locate(medium) for medium in {key.medium for key in adjacencies}}
         for key, adjacency in adjacencies.items():
             if row := self._recorder.row(adjacency, places[key.medium], now):
-                self._table.add(row)
+                access = self.accesses.get(key.medium)
+                self._table.add(row._replace(signal=access.signal) if access else row)
                 self._history.add(row)
         others = self._choose_home(now)
         usable = {

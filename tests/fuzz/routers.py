@@ -133,6 +133,8 @@ def fleet_reports(spaces):
     _, ground = _routers(spaces)
     more = {"coverage": (management_wire.Run("main", "lte", -3, "0556"),), "used": {"lte": (1, 2)}}
     more |= {"issued": ("cd", "1f", 5), "digests": {"cd": "ab"}}
+    heard = "Net", "LTE", "1A", False, -95, -11, None, None
+    more |= {"soundings": [("main", "lte", -2, heard)], "wish": ("main", [-1, 0])}
     more |= {"car": 1, "missing_cars": [2, 3], "cars_with_cable_down": [4]}
     seeds = [(MOVING.model_dump(mode="json") | more | {"serial": n}) for n in (1, 2)]
     api = ground.process.context.api

@@ -5,8 +5,9 @@ import asyncio
 import pytest
 
 from trainrouterd.management.coverage import Coverage
-from trainrouterd.management.passes import NO_LINK, Passes, grade_of
+from trainrouterd.management.passes import Passes
 from trainrouterd.management.wire import MAX_BINS
+from trainrouterd.ritp.choice.fleet_map import NO_LINK, grade_of
 
 
 def runs(posts_m, dead=range(0), report_every=10**9):

@@ -60,7 +60,11 @@ def test_a_router_that_cannot_do_its_job_has_a_fault(role, changes, check):
     ("role", "changes", "check"),
     [
         ("car", {"links": [UP, DOWN]}, "links"),
-        ("car", {"quotas": [{"medium": "lte", "over_quota": True}]}, "quotas"),
+        (
+            "car",
+            {"quotas": [{"medium": "lte", "over_quota": True, "for_roaming": False}]},
+            "quotas",
+        ),
         ("car", {"about": ABOUT | {"config_problem": "bad"}}, "settings"),
         ("car", {"trains": [TRAIN | {"block": None, "cars": [1, 4]}]}, "block"),
         ("car", {"position": {"state": "unknown", "sources": []}}, "position"),

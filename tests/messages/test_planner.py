@@ -98,3 +98,9 @@ def test_a_message_takes_only_the_media_of_its_class():
     assert one(IN_THE_DEPOT, **lte) == (LTE,)
     borrowed = WLAN.model_copy(update={"medium": "a.3.wlan"})
     assert one(Outlook(links=[borrowed, LTE]), **wlan) == (borrowed,)
+
+
+def test_a_message_goes_before_a_tunnel_that_would_make_it_late():
+    assert "time to spare" in one(ONLY_LTE, due=600)
+    assert one(Outlook(links=[LTE], gaps=[(270, 900)]), due=600) == (LTE,)
+    assert "time to spare" in one(Outlook(links=[LTE], gaps=[(270, 300)]), due=600)

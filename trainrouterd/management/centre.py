@@ -166,8 +166,12 @@ class Centre:
         if not before or before.report.serial != report.serial:
             for run in report.coverage:
                 self.coverage.add(run)
+            for sounding in report.soundings:
+                self.coverage.add_sounding(sounding)
         issued = report.issued or self._remembered(report)
-        report = report.model_copy(update={"coverage": (), "issued": issued})
+        report = report.model_copy(
+            update={"coverage": (), "soundings": (), "wish": None, "issued": issued}
+        )
         self.heard[report.key] = Heard(report, time.time())
         is_news = not before or _lasting(before.report) != _lasting(report)
         if is_news or now > self._saved_at.get(report.key, -SAVE_S) + SAVE_S:
@@ -230,7 +234,15 @@ class Centre:
 
     def _tell(self, report: Report, fields: dict[str, object]) -> None:
         to = train_id(report.formation) if report.formation else tag_of(report.router)
-        body = wire.encode(Notice.model_validate(fields | {"router": report.router}))
+        notice = Notice.model_validate(fields | {"router": report.router})
+        body, wish = wire.encode(notice), report.wish
+        for number in wish.numbers if wish else ():
+            assert wish
+            tiles = (*(notice.tiles or ()), self.coverage.tile(wish.line, number))
+            notice = notice.model_copy(update={"tiles": tiles})
+            if len(longer := wire.encode(notice)) > self._notes.room:
+                break
+            body = longer
         self._notes.send(to, Kind.FLEET_NOTICE, [body], CONTROL, exempt=True)
 
     # Asking for reports

@@ -4,18 +4,23 @@ import asyncio
 import json
 from itertools import groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from pydantic import TypeAdapter
 
-from trainrouterd.management.passes import NO_LINK, rate_of
-from trainrouterd.management.wire import BIN_M, Run
+from trainrouterd.config.models import MAX_MEDIA
+from trainrouterd.management.passes import SOUNDING_BINS
+from trainrouterd.management.wire import Run, Sounding, Tile
+from trainrouterd.ritp.choice.fleet_map import BIN_M, NO_LINK, TILE_BINS, UNKNOWN, rate_of
+from trainrouterd.ritp.media.signal import Signal
 from trainrouterd.system.records import Records
 
 RECENT_PASSES = 20  # older ones fade, so that a spot which is mended clears
-STRETCH_BINS = 200  # in one record
+DEAD_SHARE = 0.5  # of the passes; from there on, trains are warned
 MAX_STRETCHES = 2000
 SAVE_S = 300.0
+
+T = TypeVar("T")
 
 
 class Cell(NamedTuple):
@@ -36,66 +41,112 @@ class Cell(NamedTuple):
         """Bins that look alike are listed as one."""
         return round(self.dead_share, 1), self.grade and float(f"{rate_of(round(self.grade)):.0e}")
 
+    def letter(self) -> str:
+        is_dead = self.dead_share >= DEAD_SHARE or self.grade is None
+        return str(NO_LINK if is_dead else min(9, max(1, round(self.grade or 0))))
 
-class Stretch(NamedTuple):
-    line: str
-    medium: str
-    number: int
-    cells: dict[int, Cell]
+
+class Layer(Generic[T]):
+    """Something for each bin of each line and medium. A record holds one tile's."""
+
+    def __init__(self, path: Path, kind: TypeAdapter[tuple[str, str, int, dict[int, T]]]) -> None:
+        self._store = Records(path, kind)
+        self.tiles: dict[tuple[str, str, int], dict[int, T]] = {}
+        self._unsaved: set[tuple[str, str, int]] = set()
+
+    def close(self) -> None:
+        self.save()
+        self._store.close()
+
+    def to_change(self, line: str, medium: str, number: int) -> dict[int, T] | None:
+        """The tile that has that bin, if there is room for it."""
+        if (key := (line, medium, number // TILE_BINS)) not in self.tiles:
+            if len(self.tiles) >= MAX_STRETCHES:
+                return None
+            self.tiles[key] = {}
+        self._unsaved.add(key)
+        return self.tiles[key]
+
+    def recall(self) -> None:
+        for line, medium, number, earlier in self._store.newly_recalled().values():
+            self.tiles[line, medium, number] = earlier | self.tiles.get((line, medium, number), {})
+
+    def save(self) -> None:
+        while self._unsaved:
+            key = self._unsaved.pop()
+            self._store.put(json.dumps(key), (*key, dict(self.tiles[key])))
 
 
 class Coverage:
     def __init__(self, folder: Path) -> None:
-        self._store = Records(folder / "coverage.sqlite", TypeAdapter(Stretch))
-        self._stretches: dict[str, Stretch] = {}
-        self._unsaved: set[str] = set()
+        cells = TypeAdapter(tuple[str, str, int, dict[int, Cell]])
+        signals = TypeAdapter(tuple[str, str, int, dict[int, Signal]])
+        self._cells = Layer(folder / "coverage.sqlite", cells)
+        self._signals = Layer(folder / "signals.sqlite", signals)
         self._saved_at = 0.0
 
     def close(self) -> None:
-        self._save()
-        self._store.close()
+        self._cells.close()
+        self._signals.close()
 
     def add(self, run: Run) -> None:
         for number, grade in enumerate(run.grades, start=run.first_bin):
-            place = run.line, run.medium, number // STRETCH_BINS
-            if (name := json.dumps(place)) not in self._stretches:
-                if len(self._stretches) >= MAX_STRETCHES:
-                    return
-                self._stretches[name] = Stretch(*place, {})
-            cells = self._stretches[name].cells
-            cells[number] = cells.get(number, Cell()).after(int(grade))
-            self._unsaved.add(name)
+            if (cells := self._cells.to_change(run.line, run.medium, number)) is not None:
+                cells[number] = cells.get(number, Cell()).after(int(grade))
+
+    def add_sounding(self, sounding: Sounding) -> None:
+        """It takes the place of the last one from about there."""
+        line, medium, number, signal = sounding
+        if (signals := self._signals.to_change(line, medium, number)) is not None:
+            first = number - number % SOUNDING_BINS
+            for each in range(first, first + SOUNDING_BINS):
+                signals.pop(each, None)
+            signals[number] = signal
 
     def tick(self, now: float) -> None:
-        for name, earlier in self._store.newly_recalled().items():
-            since = self._stretches.get(name, earlier).cells
-            self._stretches[name] = earlier._replace(cells=earlier.cells | since)
-        if now >= self._saved_at + SAVE_S:
-            self._saved_at = now
-            self._save()
+        is_due = now >= self._saved_at + SAVE_S
+        self._saved_at = now if is_due else self._saved_at
+        for layer in (self._cells, self._signals):
+            layer.recall()
+            if is_due:
+                layer.save()
 
-    def _save(self) -> None:
-        while self._unsaved:
-            stretch = self._stretches[name := self._unsaved.pop()]
-            self._store.put(name, stretch._replace(cells=dict(stretch.cells)))
+    def tile(self, line: str, number: int) -> Tile:
+        """For trains. Of too many media, it has those that are best known there."""
+        tiles = self._cells.tiles
+        media = {key[1]: cells for key, cells in tiles.items() if key[::2] == (line, number)}
+        bins = range(number * TILE_BINS, (number + 1) * TILE_BINS)
+        grades = {
+            name: "".join(cells[n].letter() if n in cells else UNKNOWN for n in bins)
+            for name, cells in sorted(media.items(), key=lambda each: -len(each[1]))[:MAX_MEDIA]
+        }
+        return Tile(line, number, grades)
 
     async def describe(self, request: dict[str, Any]) -> list[dict[str, Any]]:
         rows: list[dict[str, Any]] = []
-        for line, medium, _, cells in sorted(self._stretches.values(), key=lambda each: each[:3]):
+        for (line, medium, tile), cells in sorted(self._cells.tiles.items()):
+            signals = self._signals.tiles.get((line, medium, tile), {})
             numbered = enumerate(sorted(cells.items()))
             for (_, look), group in groupby(numbered, lambda e: (e[1][0] - e[0], e[1][1].look())):
                 bins = [each for _, each in group]
                 row = {"line": line, "medium": medium, "start_m": bins[0][0] * BIN_M}
                 row |= {"end_m": (bins[-1][0] + 1) * BIN_M, "dead_share": look[0]}
                 row |= {"rate_bps": look[1], "passes": min(cell.passes for _, cell in bins)}
-                _append(rows, row)
+                heard = [signals[number] for number, _ in bins if number in signals]
+                _append(rows, row | min(heard, key=_strength, default=Signal())._asdict())
             await asyncio.sleep(0)
         return rows
+
+
+def _strength(signal: Signal) -> float:
+    return (signal.strength_dbm or 0) + (signal == Signal())
 
 
 def _append(rows: list[dict[str, Any]], row: dict[str, Any]) -> None:
     same = "line", "medium", "dead_share", "rate_bps"
     if rows and rows[-1]["end_m"] == row["start_m"] and all(rows[-1][k] == row[k] for k in same):
         rows[-1] |= {"end_m": row["end_m"], "passes": min(rows[-1]["passes"], row["passes"])}
+        both = (Signal(*(each[key] for key in Signal._fields)) for each in (rows[-1], row))
+        rows[-1] |= min(both, key=_strength)._asdict()
     else:
         rows.append(row)

@@ -7,12 +7,14 @@ from typing import Any
 
 from trainrouterd.feature import Context
 from trainrouterd.management.credentials import Credentials
-from trainrouterd.management.passes import NO_LINK, Passes, grade_of
+from trainrouterd.management.passes import Passes
 from trainrouterd.management.wire import At, Problem, Report, Used
 from trainrouterd.position.tracker import Position
+from trainrouterd.ritp.choice.fleet_map import NO_LINK, grade_of
 from trainrouterd.ritp.choice.outlook import Place
 from trainrouterd.ritp.media.caller import CallingMedium
 from trainrouterd.ritp.media.own import OwnMedia
+from trainrouterd.ritp.media.signal import is_of_coverage
 from trainrouterd.ritp.routing.on_board import Train
 from trainrouterd.ritp.service import RitpService
 
@@ -84,7 +86,8 @@ class Facts:
             medium: "up"
             if medium in up
             else "out of section"
-            if train.sections.is_outside(None, medium, train.locate(medium))
+            if train.accesses[medium].is_barred
+            or train.sections.is_outside(None, medium, train.locate(medium))
             else "down"
             for medium in train.media
         }
@@ -103,31 +106,35 @@ class Facts:
             line, round(post_m), direction, None if speed_mps is None else round(3.6 * speed_mps)
         )
 
-    async def keep_noting(self, passes: Passes) -> None:
-        """It takes what the holding table does, and also where there is no link to make a row."""
-        while train := self._train:
-            await asyncio.sleep(SAMPLE_S)
-            for name, medium in self._ritp.media.items():
-                assert isinstance(medium, CallingMedium)
-                place, access = None if train.standing_by else train.locate(name), medium.access
-                if not place or access.problem or access.is_foreign or medium.is_refused:
-                    passes.end(name)  # that says nothing of the coverage
-                    continue
-                grade = self._grade(name) if (place.speed_mps or 0) >= MOVING_MPS else None
-                if grade == NO_LINK and train.sections.is_outside(None, name, place):
-                    passes.end(name)  # none is expected here
-                elif grade is not None:
-                    passes.note(name, access.name, place.line, place.post_m, grade)
 
-    def _grade(self, medium: str) -> int | None:
-        """None for a link that has yet to be measured."""
-        assert self._train
-        links = [
-            adjacency.candidate(monotonic())
-            for key, adjacency in self._train.adjacencies().items()
-            if key.medium == medium and adjacency.confirmed
-        ]
-        if not links:
-            return NO_LINK
-        rate_bps = max(link.rate_bps * (1 - link.loss) for link in links)
-        return grade_of(rate_bps) if rate_bps else None
+async def keep_noting(ritp: RitpService, passes: Passes) -> None:
+    """It takes what the holding table does, and also where there is no link to make a row."""
+    while isinstance(train := ritp.control, Train):
+        await asyncio.sleep(SAMPLE_S)
+        for name, medium in ritp.media.items():
+            assert isinstance(medium, CallingMedium)
+            place, access = None if train.standing_by else train.locate(name), medium.access
+            is_idle = access.problem or medium.is_refused or not is_of_coverage(access.trouble)
+            if not place or is_idle or access.is_foreign:
+                passes.end(name)  # that says nothing of the coverage
+                continue
+            grade = _grade(train, name) if (place.speed_mps or 0) >= MOVING_MPS else None
+            if grade == NO_LINK and train.sections.is_outside(None, name, place):
+                passes.end(name)  # none is expected here
+            elif grade is not None:
+                passes.note(name, access.name, place.line, place.post_m, grade)
+                if access.signal and any(access.signal):
+                    passes.sound(name, access.name, place.line, place.post_m, access.signal)
+
+
+def _grade(train: Train, medium: str) -> int | None:
+    """None for a link that has yet to be measured."""
+    links = [
+        adjacency.candidate(monotonic())
+        for key, adjacency in train.adjacencies().items()
+        if key.medium == medium and adjacency.confirmed
+    ]
+    if not links:
+        return NO_LINK
+    rate_bps = max(link.rate_bps * (1 - link.loss) for link in links)
+    return grade_of(rate_bps) if rate_bps else None

@@ -31,6 +31,17 @@ def judge(check: str, good: object, if_good: str, verdict: Verdict, if_bad: str)
     return Finding(check, "ok", if_good) if good else Finding(check, verdict, if_bad)
 
 
+def _modem(modem: dict[str, Any]) -> Iterator[str]:
+    if modem["kind"] and modem["problem"]:
+        yield modem["problem"]
+    if (why := modem["unknown_because"]) and modem["minds_roaming"] and not modem["state"]:
+        yield f"its settings for roaming do nothing, since {why}"
+    elif why and modem["kind"]:
+        yield why
+    if (last := modem["last_remedy"]) and last["problem"]:
+        yield f"it hung, and the {last['remedy']} failed: {last['problem']}"
+
+
 def examine(config: Config, topics: Topics) -> Iterator[Finding]:
     def shown(topic: str) -> Any:
         return topics[topic]() if topic in topics else None
@@ -48,8 +59,11 @@ def examine(config: Config, topics: Topics) -> Iterator[Finding]:
     else:
         yield from _freight(shown("radio"), shown("consist"))
     for quota in (each for each in shown("quotas") or () if each["over_quota"]):
-        bad = f"{quota['medium']} is past its quota, and carries only some priorities"
+        plan, when = ("roaming quota", " while it roams") if quota["for_roaming"] else ("quota", "")
+        bad = f"{quota['medium']} is past its {plan}, and carries only some priorities{when}"
         yield Finding("quotas", "warning", bad)
+    for modem in shown("modems") or ():
+        yield from (Finding("modems", "warning", f"{modem['medium']}: {e}") for e in _modem(modem))
     if (position := shown("position")) and position["state"] == "unknown":
         why = [
             f"; {each['name']}: {each['problem']}"

@@ -1,25 +1,18 @@
 """How well each medium worked along the way, until it is reported. No I/O, and no clock."""
 
-import math
 from collections import deque
 from dataclasses import dataclass
 
-from trainrouterd.management.wire import BIN_M, MAX_BINS, Run
+from trainrouterd.management.wire import MAX_BINS, MAX_SOUNDINGS, Run, Sounding
+from trainrouterd.ritp.choice.fleet_map import BIN_M
+from trainrouterd.ritp.media.signal import Signal
 
 MAX_WAITING_RUNS = 400  # about 2,000 km of one antenna; the oldest go first
 RUN_BINS = 100
 MAX_RUNS = 12  # in one report
 MAX_STEP_BINS = 3
-NO_LINK = 0
-
-
-def grade_of(rate_bps: float) -> int:
-    """1 is 30 kbit/s or less, and each two more are ten times that."""
-    return min(9, max(1, round(2 * math.log10(max(1, rate_bps)) - 8)))
-
-
-def rate_of(grade: float) -> float:
-    return float(10 ** (grade / 2 + 4))
+SOUNDING_BINS = 10  # a modem's signal is noted once in so many
+MAX_WAITING_SOUNDINGS = 2000
 
 
 @dataclass
@@ -39,6 +32,8 @@ class Passes:
     def __init__(self) -> None:
         self._open: dict[str, Pass] = {}  # by antenna
         self._waiting: deque[Run] = deque(maxlen=MAX_WAITING_RUNS)
+        self._soundings: deque[Sounding] = deque(maxlen=MAX_WAITING_SOUNDINGS)
+        self._sounded: dict[str, tuple[str, int]] = {}
 
     @property
     def bins_waiting(self) -> int:
@@ -57,6 +52,16 @@ class Passes:
         going.last_bin = number
         if len(going.grades) > RUN_BINS:
             self._cut(going)
+
+    def sound(self, antenna: str, medium: str, line: str, post_m: float, signal: Signal) -> None:
+        number = int(post_m // BIN_M)
+        if self._sounded.get(antenna) != (place := (line, number // SOUNDING_BINS)):
+            self._sounded[antenna] = place
+            self._soundings.append(Sounding(line, medium, number, signal))
+
+    def take_soundings(self) -> tuple[Sounding, ...]:
+        count = min(MAX_SOUNDINGS, len(self._soundings))
+        return tuple(self._soundings.popleft() for _ in range(count))
 
     def end(self, antenna: str) -> None:
         if (going := self._open.pop(antenna, None)) and (run := going.run()):

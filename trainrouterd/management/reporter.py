@@ -7,9 +7,10 @@ from time import monotonic
 
 from trainrouterd.config.addressing import tag_of
 from trainrouterd.management import wire
+from trainrouterd.management.map_copy import MapCopy
 from trainrouterd.management.passes import Passes
 from trainrouterd.management.schedule import Meter, Schedule
-from trainrouterd.management.wire import Notice, Report, Run
+from trainrouterd.management.wire import Notice, Report, Run, Sounding, Wish
 from trainrouterd.messages.routing import CONTROL
 from trainrouterd.ritp.link.monitor import report_bps
 from trainrouterd.ritp.notes import Kind, Note
@@ -32,6 +33,9 @@ class Reporter:
         self._name, self._ritp, self._grounds, self._draw_up = name, ritp, grounds, draw_up
         self.on_notice: Callable[[str, Notice], None] = lambda ground, notice: None
         self.passes = Passes()
+        self.map: MapCopy | None = None
+        self._wish: Wish | None = None
+        self._soundings: tuple[Sounding, ...] = ()
         self._contacts: dict[str, int | None] = {}  # each one's incarnation, if it is adjacent
         self._schedules: dict[str, Schedule] = {}
         self._serial = secrets.randbits(16)
@@ -51,6 +55,8 @@ class Reporter:
     def _tick(self) -> None:
         now, before, grounds = monotonic(), self._contacts, self._grounds()
         self._alarm.set(now + TICK_S)
+        if self.map:
+            self.map.recall()
         peers = self._ritp.control.peers if grounds else {}
         self._contacts = {g: peers[g].incarnation if g in peers else None for g in grounds}
         for ground, incarnation in self._contacts.items():
@@ -71,17 +77,25 @@ class Reporter:
         return None
 
     def _report(self, ground: str, schedule: Schedule, now: float) -> None:
-        if not schedule.is_due(report := self._draw_up(), self.passes.bins_waiting, now):
+        report, wish = self._draw_up(), None
+        if self.map:
+            wish = self.map.wish(report.at, is_metered=bool(self._meter()))
+            if self.map.lacks_own_tile(wish, report.at):
+                schedule.want()
+        if not schedule.is_due(report, self.passes.bins_waiting, now):
             return
-        notes = self._ritp.notes
+        notes, self._wish = self._ritp.notes, wish
         if self._unanswered is None:
             self._serial, self._unanswered = self._serial + 1, self.passes.take()
-        runs = self._unanswered
+            self._soundings = self.passes.take_soundings()
+        runs, soundings = self._unanswered, self._soundings
         while True:
-            whole = report.model_copy(update={"serial": self._serial, "coverage": runs})
-            if len(body := wire.encode(whole)) <= notes.room or not runs:
+            extra = {"serial": self._serial, "coverage": runs, "soundings": soundings, "wish": wish}
+            if len(body := wire.encode(report.model_copy(update=extra))) <= notes.room:
                 break
-            runs = runs[:-1]
+            if not runs and not soundings:
+                break
+            runs, soundings = runs if soundings else runs[:-1], soundings[:-1]
         schedule.note_sent(report, len(body), now)
         notes.send(tag_of(ground), Kind.FLEET_REPORT, [body], CONTROL, exempt=True)
 
@@ -97,5 +111,7 @@ class Reporter:
             return
         if notice.serial == self._serial:
             self._unanswered = None
-        self._schedules[ground].note_answer()
+            if self.map:
+                self.map.take(self._wish, notice.tiles)
+        self._schedules[ground].note_answer(len(note.body) * bool(notice.tiles))
         self.on_notice(ground, notice)

@@ -36,6 +36,10 @@ class Schedule:
     def renew_contact(self, first_at: float) -> None:
         self._first_at, self._is_wanted, self._unanswered = first_at, True, 0
 
+    def want(self) -> None:
+        """A report is to go as soon as news would."""
+        self._is_wanted = True
+
     def ask(self) -> None:
         self._is_asked = True
 
@@ -76,7 +80,9 @@ class Schedule:
         self._unanswered = min(self._unanswered + 1, 20)
         self._credit -= (size + EXCHANGE_BYTES) * self._is_metered
 
-    def note_answer(self) -> None:
+    def note_answer(self, size: int = 0) -> None:
+        """`size` is that of the tiles which it brought."""
+        self._credit -= size * self._is_metered
         self._unanswered, self._is_wanted = 0, False
 
 

@@ -9,7 +9,8 @@ from trainrouterd.errors import UserError
 from trainrouterd.feature import Context
 from trainrouterd.management.credentials import Credentials
 from trainrouterd.management.errands import Errands
-from trainrouterd.management.facts import Facts
+from trainrouterd.management.facts import Facts, keep_noting
+from trainrouterd.management.map_copy import MapCopy
 from trainrouterd.management.reporter import Reporter
 from trainrouterd.messages.own import OwnMessages
 from trainrouterd.position.tracker import Position
@@ -44,6 +45,9 @@ def start(
 
     facts = Facts(context, ritp, media, credentials, position)
     reporter = Reporter(config.name, ritp, grounds, facts.report)
+    if not isinstance(control, Network):
+        reporter.map = MapCopy(config.state_dir, control.fleet_map)
+        context.cleanup.callback(reporter.map.close)
     errands = Errands(credentials, messages, reporter.hurry)
     reporter.on_notice = errands.take
     context.cleanup.callback(reporter.close)
@@ -52,7 +56,7 @@ def start(
     context.on_reload(credentials.follow_reload, lambda: [credentials.identity])
     context.run(credentials.keep_storing())
     context.run(errands.keep_doing())
-    context.run(facts.keep_noting(reporter.passes))
+    context.run(keep_noting(ritp, reporter.passes))
     if config.role == "ground" and isinstance(control, Network):
         _start_centre(context, ritp, control, messages, credentials, facts)
 

@@ -13,10 +13,13 @@ from trainrouterd.config.fields import Name, Text
 from trainrouterd.config.models import MAX_MEDIA
 from trainrouterd.config.railway import MAX_POST_M, Direction
 from trainrouterd.formation.roster import CarNumber
+from trainrouterd.ritp.choice.fleet_map import BIN_M, TILE_BINS
+from trainrouterd.ritp.media.signal import Signal
 
 VERSION = b"\1"
 MAX_JSON_BYTES = 1 << 14
-BIN_M = 50
+MAX_TILES = 8  # in one wish
+MAX_SOUNDINGS = 16
 MAX_BINS = 600  # in one report
 # Part of the format: a report is a third shorter for what it shares with this.
 _DICTIONARY = (
@@ -29,6 +32,7 @@ Count = Annotated[int, Field(ge=0, lt=1 << 53)]
 Time = Annotated[int, Field(ge=0, lt=10**11)]
 Hex = Annotated[str, Field(pattern=r"^[0-9a-f]{1,32}$")]
 Word = Annotated[str, Field(pattern=r"^[A-Za-z0-9 .+_-]{1,40}$")]
+Bin = Annotated[int, Field(ge=-2 * MAX_POST_M // BIN_M, le=2 * MAX_POST_M // BIN_M)]
 Cars = Annotated[tuple[CarNumber, ...], Field(max_length=255)]
 
 
@@ -92,8 +96,34 @@ class Run(NamedTuple):
 
     line: Text
     medium: Name
-    first_bin: Annotated[int, Field(ge=-2 * MAX_POST_M // BIN_M, le=2 * MAX_POST_M // BIN_M)]
+    first_bin: Bin
     grades: Annotated[str, Field(pattern=r"^[0-9]+$", max_length=MAX_BINS)]
+
+
+class Sounding(NamedTuple):
+    """What a modem said in one bin."""
+
+    line: Text
+    medium: Name
+    bin: Bin
+    signal: Signal
+
+
+class Wish(NamedTuple):
+    """For tiles of the fleet's map, the most wanted first."""
+
+    line: Text
+    numbers: Annotated[tuple[Bin, ...], Field(max_length=MAX_TILES)]
+
+
+Grades = Annotated[str, Field(pattern=r"^[0-9.]+$", max_length=TILE_BINS)]
+
+
+class Tile(NamedTuple):
+    line: Text
+    number: Bin
+    grades: Annotated[dict[Name, Grades], Field(max_length=MAX_MEDIA)]
+    """By medium."""
 
 
 class Frozen(BaseModel):
@@ -123,6 +153,8 @@ class Report(Frozen):
     used: Annotated[dict[Name, Used], Field(max_length=MAX_MEDIA)] = {}
     at: At | None = None
     coverage: Annotated[tuple[Run, ...], Field(max_length=16)] = ()
+    soundings: Annotated[tuple[Sounding, ...], Field(max_length=MAX_SOUNDINGS)] = ()
+    wish: Wish | None = None
 
     @property
     def key(self) -> str:
@@ -138,6 +170,8 @@ class Notice(Frozen):
     certificate: Hex | None = None
     lists: Hex | None = None
     """Each of these two is the hash of an item to fetch."""
+    tiles: Annotated[tuple[Tile, ...], Field(max_length=MAX_TILES)] | None = None
+    """As many of those that the report wished for as fit."""
 
 
 def key_of(formation: str | None, router: str) -> str:

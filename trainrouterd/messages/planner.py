@@ -3,7 +3,7 @@
 - An urgent one goes at once, on every medium that it can afford.
 - Any other goes whenever a medium of the least cost is in reach.
 - It takes a dearer one only when waiting longer would miss its deadline, counting what is queued
-  before it, and what the cheap sections ahead should carry.
+  before it, what the cheap media ahead should carry, and the tunnels in which nothing will.
 - It takes only the `media` of its class.
 - A medium past its quota takes only the priorities that it allows, and only as a last resort.
 """
@@ -137,8 +137,10 @@ def _is_pressed(queued: int, left_s: float, links: list[TrainLink], outlook: Out
     cheap = [link for link in links if link.cost <= outlook.least_cost]
     dear_bps = max((link.rate_bps for link in links if link not in cheap), default=0)
     usable_s = max(0.0, left_s - SPARE_S)
-    bits, cheap_s = _carried(outlook.ahead, usable_s)
-    bits += dear_bps * (usable_s - cheap_s)
+    bits, _ = _carried(outlook.ahead, usable_s)
+    gaps = [Stretch(start_s - SPARE_S, end_s, 0) for start_s, end_s in outlook.gaps]
+    _, taken_s = _carried([*outlook.ahead, *gaps], usable_s)
+    bits += dear_bps * (usable_s - taken_s)
     return TRUSTED_SHARE * bits <= 8 * queued
 
 

@@ -7,6 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from time import monotonic
 
 from trainrouterd.config.addressing import tag_of, train_id
@@ -170,10 +171,25 @@ class TrainRouting(Routing):
         ]
         ahead = [Stretch(a, b, self._rate_bps(key.medium, None, inward)) for key, a, b in coming]
         ending = {key for key, start_s, _ in coming if not start_s}
+        train, mapped = self._train, set[str]()
+        for name, access in train.accesses.items():
+            is_cheap = media[name].price == least_cost and name not in spent
+            if is_cheap and not train.sections.has(name) and not access.problem:
+                for reach in islice(
+                    train.fleet_map.reach_ahead(access.name, train.locate(name)), 12
+                ):
+                    ahead.append(Stretch(reach.start_s, reach.end_s, round(reach.rate_bps)))
+                    mapped |= {name} if reach.ends_in_dead_spot and not reach.start_s else set()
         for best in [link for link in links if link.medium not in spent][:1]:
-            if best.cost == least_cost and (best.router, best.medium) not in ending:
+            ends = (best.router, best.medium) in ending or best.medium in mapped
+            if best.cost == least_cost and not ends:
                 ahead = [Stretch(0, FOREVER_S, best.rate_bps)]
-        return Outlook(links=links, least_cost=least_cost, ahead=ahead[:12])
+        names = {
+            train.accesses[link.medium].name for link in links if link.medium in train.accesses
+        }
+        gaps = train.fleet_map.gaps_ahead(names, train.locate(links[0].medium)) if links else []
+        gaps = sorted(sorted(gaps, key=lambda gap: gap[0] - gap[1])[:6])
+        return Outlook(links=links, least_cost=least_cost, ahead=sorted(ahead)[:12], gaps=gaps)
 
 
 @dataclass
@@ -270,4 +286,5 @@ class NetworkRouting(Routing):
 
 def _aged(outlook: Outlook, age_s: float) -> Outlook:
     ahead = [Stretch(max(0, a - age_s), max(0, b - age_s), bps) for a, b, bps in outlook.ahead]
-    return outlook.model_copy(update={"ahead": ahead})
+    gaps = [(max(0, a - age_s), b - age_s) for a, b in outlook.gaps if b > age_s]
+    return outlook.model_copy(update={"ahead": ahead, "gaps": gaps})

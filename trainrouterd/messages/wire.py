@@ -137,6 +137,8 @@ class Outlook(BaseModel, populate_by_name=True):
     least_cost: Amount = 0
     """Of all the train's media, in reach or not."""
     ahead: Annotated[list[Stretch], Field(max_length=12)] = []
+    gaps: Annotated[list[tuple[Amount, Amount]], Field(max_length=6)] = []
+    """When none of the links' media is expected to be in reach, as in a tunnel."""
 
     def encode(self) -> bytes:
         return self.model_dump_json(by_alias=True, exclude_none=True).encode()

@@ -19,6 +19,7 @@ from typing import TypeVar
 NETNS = Path("/run/netns")
 STATE = Path("/run/trainlab")
 CLONE_NEWNET = 0x40000000
+BUS = "DBUS_SYSTEM_BUS_ADDRESS"
 
 T = TypeVar("T")
 
@@ -115,8 +116,12 @@ class Namespaces:
     def start(self, host: str, label: str, *command: object) -> None:
         """Start a process that outlives this one. `label` names its log and its pid file."""
         detach = ["sh", "-c", 'setsid "$@" </dev/null >>"$0" 2>&1 & echo $!', str(self.log(label))]
-        pid = run(self.command(host, *detach, *command))
+        pid = run(self.command(host, "env", f"{BUS}={self.bus(host)}", *detach, *command))
         (self.folder / f"{label}.pid").write_text(pid)
+
+    def bus(self, host: str) -> str:
+        """The host's system bus, if one is started there. No daemon may find the machine's own."""
+        return f"unix:path={self.folder}/{host}.bus"
 
     def start_own(self, host: str, label: str, verb: str, *arguments: object) -> None:
         """Start one of the lab's hidden commands."""

@@ -41,7 +41,9 @@ def run_some(inputs, seed, lab_name, core_path=None):
     from tests.fuzz import guided  # after that, or it would load the usual build
 
     names = (
-        ["packets", "zones", "lifetimes", "frames"] if core else ["parsers", "routers", "lending"]
+        ["packets", "zones", "lifetimes", "frames"]
+        if core
+        else ["parsers", "routers", "lending", "modems"]
     )
     modules = [importlib.import_module(f"tests.fuzz.{name}") for name in names]
     if not core:

@@ -13,7 +13,7 @@ from pathlib import Path
 from threading import Lock
 
 from netlab.lab import Lab
-from netlab.namespaces import NETNS, LabError
+from netlab.namespaces import BUS, NETNS, LabError
 
 SERVER = Path(__file__).with_name("fork_server.py")
 _turn = Lock()
@@ -39,7 +39,7 @@ class ForkingLab(Lab):
             "log": self.log(label),
             "command": list(map(str, command)),
             "folder": Path.cwd(),
-            "environment": dict(os.environ),
+            "environment": os.environ | {BUS: self.bus(host)},
         }
         with _turn:
             server = _server(python)

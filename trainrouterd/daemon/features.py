@@ -77,6 +77,11 @@ async def start_router(context: Context, files: NamedFiles, ports: Ports) -> Non
 
         lending_service.start(context, ports, formation, media, ritp, limits, locate)
 
+    if media and media.media:
+        from trainrouterd.modems import service as modems_service
+
+        modems_service.start(context, media)
+
     if formation or config.role == "ground":
         from trainrouterd.ground import service as ground_service
 

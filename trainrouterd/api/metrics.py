@@ -80,6 +80,7 @@ GROUPS = (
     ]),
     Group("links", ("peer", "medium"), [
         ("link_up", "1 while it carries packets", lambda row: row["state"] in ("up", "returning")),
+        ("link_on_tcp", "1 while UDP does not pass", lambda row: row.get("transport") == "tcp"),
         ("link_round_trip_seconds", "Smoothed", _scaled("round_trip_ms", 1e-3)),
         ("link_queued_seconds", "In the medium's queues", _scaled("queued_ms", 1e-3)),
         ("link_rate_out_bytes_per_second", "As measured", _scaled("rate_out_bps", 1 / 8)),
@@ -96,6 +97,23 @@ GROUPS = (
         ("quota_used_bytes", "IP bytes both ways, in this period", "used_bytes"),
         ("quota_exceeded", "1 while it carries only some priorities", "over_quota"),
         ("quota_reset_timestamp_seconds", "When the count starts again", "resets_at"),
+    ], lambda rows: [row for row in rows if not row["for_roaming"]]),
+    Group("quotas", ("medium",), [
+        ("roaming_quota_bytes", "For each period", "quota_bytes"),
+        ("roaming_quota_used_bytes", "IP bytes both ways, in this period", "used_bytes"),
+        ("roaming_quota_exceeded", "1 once it is spent", "over_quota"),
+    ], lambda rows: [row for row in rows if row["for_roaming"]]),
+    Group("modems", ("medium", "state", "operator", "technology", "cell"), [
+        ("modem_info", "Always 1", lambda row: row["kind"] and 1),
+    ]),
+    Group("modems", ("medium",), [
+        ("modem_connected", "1 if it says so", lambda r: r["state"] and r["state"] == "connected"),
+        ("modem_roaming", "1 if it is", "roaming"),
+        ("modem_rsrp_dbm", "Reference signal received power", "rsrp_dbm"),
+        ("modem_rsrq_db", "Reference signal received quality", "rsrq_db"),
+        ("modem_sinr_db", "Signal to interference and noise", "sinr_db"),
+        ("modem_rssi_dbm", "Received signal strength; a WLAN's signal", "rssi_dbm"),
+        ("modem_remedies_total", "Reconnections, resets and commands for a hang", "remedies"),
     ]),
     Group("classes", ("name",), [
         ("class_sent_packets_total", "Packets that set out here", "sent"),

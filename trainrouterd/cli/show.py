@@ -18,6 +18,7 @@ TOPICS = (
     "about",
     "links",
     "media",
+    "modems",
     "quotas",
     "lending",
     "classes",
@@ -47,7 +48,8 @@ PAGE_ROWS = 200  # small, so that an export never holds the daemon's packets up
 CSV_COLUMNS = {
     "media": (
         *("time", "peer", "medium", "rate_bps", "loss", "rate_in_bps", "loss_in", "datagrams"),
-        *("line", "post_m", "direction"),
+        *("line", "post_m", "direction", "operator", "technology", "cell", "roaming"),
+        *("rsrp_dbm", "rsrq_db", "sinr_db", "rssi_dbm"),
     ),
     "readings": ("time", "car", "relay", "name", "value"),
 }
@@ -118,7 +120,7 @@ def _export(socket: Path, topic: str) -> None:
     writer.writerow(CSV_COLUMNS[topic])
     for row in _all_rows(socket, topic):
         row["time"] = datetime.fromtimestamp(row["time"], UTC).isoformat(timespec="milliseconds")
-        writer.writerow(_as_text(row[column]) for column in CSV_COLUMNS[topic])
+        writer.writerow(_as_text(row.get(column)) for column in CSV_COLUMNS[topic])
 
 
 def _as_text(cell: object) -> object:

@@ -44,8 +44,9 @@ const links = (rows) => rows.length ? table(rows, (link) => {
     "Medium": link.medium,
     ...(link.car ? { "Car": `${link.formation} ${link.car}` } : {}),
     "Peer": link.peer ?? link.endpoint,
-    "State": state(isLeftBehind ? "out of section" : link.state),
-    "Used for": link.problem && !isLeftBehind ? make("span", "note", link.problem) : link.chosen_for.map(say).join(", ") || null,
+    "State": make("span", "", state(link.barred ? "not used" : isLeftBehind ? "out of section" : link.state),
+      ...(link.transport === "tcp" ? [" ", make("span", "note", say("on TCP"))] : [])),
+    "Used for": link.problem && !isLeftBehind ? make("span", "note", say(link.problem)) : link.chosen_for.map(say).join(", ") || null,
     "Round trip": number(current("round_trip_ms"), (time) => `${time.toFixed(1)} ms`),
     "Queued": number(current("queued_ms"), (time) => `${time.toFixed(1)} ms`),
     "Rate out": number(current("rate_out_bps"), bits),
@@ -56,12 +57,28 @@ const links = (rows) => rows.length ? table(rows, (link) => {
 }) : null;
 
 const quotas = (rows) => rows.length ? table(rows, (row) => ({
-  "Medium": row.medium,
+  "Medium": row.medium + (row.for_roaming ? ` (${say("roaming")})` : ""),
   "State": state(row.over_quota ? "past quota" : "within quota"),
   "Used": number(row.used_bytes, (used) => `${bytes(used)} (${percent(used / row.quota_bytes)})`),
   "Quota": number(row.quota_bytes, (size) => `${bytes(size)}/${say(row.period)}`),
   "Resets": known(row.resets_at, (time) => new Date(1000 * time).toLocaleString(language, { dateStyle: "medium", timeStyle: "short" })),
   "Priorities carried": !row.over_quota ? say("all") : row.quota_priority ? `0–${row.quota_priority}` : "0",
+})) : null;
+
+const decibels = (value, unit) => number(value, (level) => `${level} ${unit}`);
+
+const modems = (rows) => rows.some((row) => row.kind) ? table(rows.filter((row) => row.kind), (row) => ({
+  "Medium": row.medium,
+  "State": make("span", "", state(row.state ?? "unknown"), ...(row.roaming ? [" ", state("roaming")] : [])),
+  "Operator": row.operator,
+  "Technology": row.technology,
+  "Cell or access point": row.cell,
+  "RSRP": decibels(row.rsrp_dbm, "dBm"),
+  "RSRQ": decibels(row.rsrq_db, "dB"),
+  "SINR": decibels(row.sinr_db, "dB"),
+  "RSSI": decibels(row.rssi_dbm, "dBm"),
+  "Recoveries": number(row.remedies),
+  "Problems": known(row.problem ?? row.unknown_because, (why) => make("span", "note", say(why))),
 })) : null;
 
 const lending = (rows) => rows.length ? table(rows, (row) => ({
@@ -147,6 +164,7 @@ export const PANELS = [
   { topic: "consist", title: "Consist", draw: consist, size: "wide" },
   { topic: "radio", title: "Radio", draw: (radio) => figures(radio.frames) },
   { topic: "links", title: "Links", draw: links, size: "wide" },
+  { topic: "modems", title: "Modems", draw: modems, size: "wide" },
   { topic: "zones", title: "Zones", draw: zones, size: "wide" },
   { topic: "quotas", title: "Quotas", draw: quotas, size: "wide" },
   { topic: "lending", title: "Lending", draw: lending, size: "wide" },

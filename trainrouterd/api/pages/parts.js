@@ -3,10 +3,10 @@ import { language, make } from "./common.js";
 import { say } from "./words.js";
 
 const MAX_ROWS = 40;
-const GOOD = ["up", "inside", "coupling", "in contact", "heard", "live", "on", "within quota"];
-const BAD = ["down", "missing", "blocked", "silent", "stale", "past quota", "alarm"];
+const GOOD = ["up", "connected", "inside", "coupling", "in contact", "heard", "live", "on", "within quota"];
+const BAD = ["down", "missing", "blocked", "silent", "stale", "past quota", "alarm", "failed", "locked"];
 
-export const toneOf = (word) => (GOOD.includes(word) ? "good" : BAD.includes(word) ? "bad" : word === "out of section" ? "idle" : "warn");
+export const toneOf = (word) => (GOOD.includes(word) ? "good" : BAD.includes(word) ? "bad" : ["out of section", "not used"].includes(word) ? "idle" : "warn");
 export const state = (word) => make("span", `state ${toneOf(word)}`, say(word));
 export const known = (value, spell) => (value === null ? "–" : spell(value));
 export const number = (value, spell = (n) => n.toLocaleString(language)) => ({ number: known(value, spell) });

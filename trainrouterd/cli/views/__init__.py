@@ -22,6 +22,7 @@ UNWRAPPED = 200
 _VIEWS: dict[str, Callable[[Any], View]] = {
     "links": radios.show_links,
     "media": radios.show_media,
+    "modems": radios.show_modems,
     "quotas": radios.show_quotas,
     "lending": radios.show_lending,
     "classes": radios.show_classes,

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from trainrouterd.cli.views.parts import Row, View, bits, table
+from trainrouterd.cli.views.parts import SIGNAL_HEADINGS, Row, View, bits, signal_cells, table
 from trainrouterd.cli.views.trains import troubles_of_cars
 from trainrouterd.config.railway import spell_post
 from trainrouterd.config.values import spell_size
@@ -50,7 +50,15 @@ def show_coverage(stretches: list[Row]) -> View:
     def cells(row: Row) -> list[object]:
         posts = spell_post(row["start_m"]), spell_post(row["end_m"])
         figures = f"{row['dead_share']:.0%}", bits(row["rate_bps"]), row["passes"]
-        return [row["line"], row["medium"], *posts, *figures]
+        return [
+            row["line"],
+            row["medium"],
+            *posts,
+            *figures,
+            *(signal_cells(row) if has_signals else ()),
+        ]
 
+    has_signals = any(row.get("technology") for row in stretches)
     headings = ["Line", "Medium", "From", "To", "No link", "Rate", "Passes"]
+    headings += SIGNAL_HEADINGS * has_signals
     yield table(headings, map(cells, stretches)) if stretches else "No moving train has reported."

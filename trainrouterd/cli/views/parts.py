@@ -16,6 +16,9 @@ NUMERIC = {
     *("Guests", "Refused", "Sent", "Value"),
 }
 UNITS = ", s", ", mAh", ", J"
+SIGNAL_HEADINGS = ["Operator", "Technology", "Cell or access point", "Signal"]
+FIGURES = {"rsrp_dbm": "RSRP {:g} dBm", "rsrq_db": "RSRQ {:g} dB", "sinr_db": "SINR {:g} dB"}
+FIGURES |= {"rssi_dbm": "RSSI {:g} dBm"}
 WHOLE = {"Id": 16, "SHA-256": 64}  # they are there to be copied
 
 
@@ -40,3 +43,8 @@ def bits(count: float | None, suffix: str = "/s") -> str:
         ((s, p) for s, p in ((1e9, "G"), (1e6, "M"), (1e3, "k")) if count >= s), (1, "")
     )
     return f"{count / size:.4g} {prefix}bit{suffix}"
+
+
+def signal_cells(row: Row) -> list[object]:
+    figures = (text.format(row[key]) for key, text in FIGURES.items() if row.get(key) is not None)
+    return [*map(row.get, ("operator", "technology", "cell")), ", ".join(figures) or None]

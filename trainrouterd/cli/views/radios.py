@@ -3,7 +3,7 @@
 from datetime import datetime
 from itertools import filterfalse, groupby
 
-from trainrouterd.cli.views.parts import Row, View, bits, table
+from trainrouterd.cli.views.parts import SIGNAL_HEADINGS, Row, View, bits, signal_cells, table
 from trainrouterd.config.railway import spell_post
 from trainrouterd.config.values import spell_size
 
@@ -21,7 +21,7 @@ def show_links(links: list[Row]) -> View:
             link["peer"],
             link["medium"],
             *([f"{link['formation']} {link['car']}"] if on_board else []),
-            "out of section" if _is_left_behind(link) else link["state"],
+            _state(link),
             f"{link['round_trip_ms']:.1f} ms" if measured else None,
             None if link.get("queued_ms") is None else f"{link['queued_ms']:.0f} ms",
             f"{bits(link['rate_out_bps'])}, {link['loss_out']:.1%}" if measured else None,
@@ -48,6 +48,13 @@ def show_links(links: list[Row]) -> View:
             yield f"{link['medium']} to {link['peer']}: past its quota; only {_priorities(worst)}"
 
 
+def _state(link: Row) -> str:
+    state = "out of section" if _is_left_behind(link) else str(link["state"])
+    return (
+        "not used" if link.get("barred") else state + ", on TCP" * (link.get("transport") == "tcp")
+    )
+
+
 def _is_left_behind(link: Row) -> bool:
     return bool(link.get("out_of_section") and link["state"] in ("down", "connecting"))
 
@@ -60,7 +67,7 @@ def show_quotas(quotas: list[Row]) -> View:
     def cells(row: Row) -> list[object]:
         resets_at = row["resets_at"] and datetime.fromtimestamp(row["resets_at"])
         return [
-            row["medium"],
+            row["medium"] + ", roaming" * row.get("for_roaming", False),
             f"{spell_size(row['used_bytes'])}, {row['used_bytes'] / row['quota_bytes']:.1%}",
             f"{spell_size(row['quota_bytes'])}/{row['period']}",
             f"{resets_at:%F}" if resets_at else "the clock is not set",
@@ -69,6 +76,22 @@ def show_quotas(quotas: list[Row]) -> View:
 
     headings = ["Medium", "Used", "Quota", "Resets", "Carries"]
     yield table(headings, map(cells, quotas)) if quotas else "No medium has a quota."
+
+
+def show_modems(modems: list[Row]) -> View:
+    def cells(row: Row) -> list[object]:
+        state = row["state"] and row["state"] + ", roaming" * bool(row["roaming"])
+        return [row["medium"], row["interface"], state, *signal_cells(row)]
+
+    yield table(["Medium", "Interface", "State", *SIGNAL_HEADINGS], map(cells, modems))
+    for row in modems:
+        yield from (
+            f"{row['medium']}: {row[key]}" for key in ("problem", "unknown_because") if row[key]
+        )
+        if last := row["last_remedy"]:
+            failed = f", which failed: {last['problem']}" * bool(last["problem"])
+            when = f"{datetime.fromtimestamp(last['time']):%F %T}"
+            yield f"{row['medium']}: it hung, and got a {last['remedy']} at {when}{failed}"
 
 
 def show_lending(accounts: list[Row]) -> View:
@@ -89,15 +112,16 @@ def show_media(rows: list[Row]) -> View:
             f"{bits(row['rate_in_bps'])}, {row['loss_in']:.1%}",
             None if row["post_m"] is None else spell_post(row["post_m"]),
             row["direction"],
+            *(signal_cells(row) if has_signals else ()),
         ]
 
+    has_signals = any(row.get("technology") for row in rows)
+    headings = ["Time", "Rate, loss out", "Rate, loss in", "Post", "Direction"]
     if not rows:
         yield "Nothing has been measured yet."
     for (peer, medium), own in groupby(rows, lambda row: (row["peer"], row["medium"])):
         yield f"{medium} to {peer}, newest first"
-        yield table(
-            ["Time", "Rate, loss out", "Rate, loss in", "Post", "Direction"], map(cells, own)
-        )
+        yield table(headings + SIGNAL_HEADINGS * has_signals, map(cells, own))
         yield ""
 
 

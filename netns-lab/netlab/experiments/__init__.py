@@ -14,6 +14,8 @@ NAMES = (
     "full-train",
     "lending",
     "dead-spots",
+    "first-run",
+    "blocked-udp",
     "metered",
     "fleet",
     "crossings",

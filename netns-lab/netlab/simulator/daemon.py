@@ -116,6 +116,10 @@ class Daemon:
                 raise UserError(f"{self.name} does not know {request}")
         return json.loads(json.dumps(result))
 
+    def in_background(self, work: Coroutine[Any, Any, None]) -> None:
+        self.box.run_here()
+        self.process.context.run(work)
+
     def _complete(self, work: Any) -> Any:
         assert isinstance(work, Coroutine)
         self.box.run_here()

@@ -234,33 +234,33 @@ class Simulation(Stage, logging.Handler):
     def write(self, name: str, text: str) -> None:
         (self.folder / name).write_text(text)
 
-    def _daemon(self, router: str) -> Daemon:
+    def daemon(self, router: str) -> Daemon:
         return self.network.daemons.get(router) or self.network.daemons[self._router(router)]
 
     def ask(self, router: str, request: dict[str, Any]) -> Any:
-        return self._daemon(router).ask(request)
+        return self.daemon(router).ask(request)
 
     def is_running(self, router: str) -> bool:
-        return router in self.network.daemons and self._daemon(router).router is not None
+        return router in self.network.daemons and self.daemon(router).router is not None
 
     def start_routers(self, *routers: str) -> None:
         for router in routers if self._has_routers else ():
             self._power_up(router)
             try:
-                self._daemon(router).start(self.folder / f"{router}.toml", self._certificates)
+                self.daemon(router).start(self.folder / f"{router}.toml", self._certificates)
             except UserError as error:
                 text = str(error).replace(f"{self.folder}/", "")
                 raise LabError(f"the daemon of {router} does not start:\n{text}") from None
 
     def kill(self, router: str) -> None:
-        self._daemon(router).kill()
+        self.daemon(router).kill()
 
     def freeze(self, router: str) -> None:
-        if self.is_running(self._daemon(router).name):
-            self._daemon(router).freeze()
+        if self.is_running(self.daemon(router).name):
+            self.daemon(router).freeze()
 
     def thaw(self, router: str) -> None:
-        self._daemon(router).thaw()
+        self.daemon(router).thaw()
 
     def _rewire(self, before: Cables, after: Cables) -> None:
         self.network.rewire(before, after)

@@ -2,7 +2,7 @@
 #
 # - For each byte confirmed, it moves by how far the queueing delay is from its target.
 # - It changes only while in use. It grows faster for each round trip in which the queue is short.
-# - Bulk is paced over the round trip, or a burst would look like a queue.
+# - Bulk is paced over the round trip and the wait for feedback, or a burst would look like a queue.
 # - Small flows have a window of the same size to themselves, so they do not wait for bulk.
 # - If a whole period has shown no empty queue, it drains ours, to see the least delay again.
 # - Where others keep a queue (others.pxi), we may queue as much as they do.
@@ -106,7 +106,8 @@ cdef inline void note_sending(
 ) noexcept nogil:
     cdef double pacing = PACING if congestion.calm_rounds else FULL_PACING
     cdef double longest = congestion.delay.round_trip + 2 * MAX_TARGET + congestion.others.delay
-    cdef double rate = pacing * congestion.window / min(loop_time(congestion), longest)
+    cdef double loop = min(loop_time(congestion), longest + congestion.lag)
+    cdef double rate = pacing * congestion.window / loop
     cdef double saved = POLICED_BURST if congestion.policer.confirmations else PACING_AHEAD
     if congestion.policer.ceiling:
         rate = min(rate, congestion.policer.ceiling)

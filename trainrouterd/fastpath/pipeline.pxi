@@ -129,6 +129,7 @@ cdef class Pipeline(Routing):
                 reason = self.from_medium(port, received.length, &received)
                 stream.is_authentic |= is_sealed and not reason
                 self.drops.note(reason)
+            permit(self.inbox.buffers, TCP_READ)
         self.end_cycle()
 
     def empty_ports(self):

@@ -38,6 +38,7 @@ cdef struct Sent:
 @cython.final
 cdef class InFlight:
     cdef Congestion congestion
+    cdef int64_t transit_ns  # one way, with no queue; 0 until probes have found it
     cdef Marks marks
     cdef Pacer pacer
     cdef Recent arrived
@@ -85,6 +86,7 @@ cdef class InFlight:
         cdef Congestion* congestion = &self.congestion
         cdef double window = min(rate_bps / 8 * round_trip_s, MAX_WINDOW / 8)
         window = max(window / 2, min(2 * window, FIRST_WINDOW), MIN_WINDOW)
+        self.transit_ns = nanoseconds(round_trip_s / 2)
         congestion.forecast.probed_rate = rate_bps / 8 or congestion.forecast.probed_rate
         if rate_bps and congestion.delivered_bytes < FIRST_WINDOW:  # it has hardly been tried
             congestion.window = window

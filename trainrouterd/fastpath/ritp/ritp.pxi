@@ -48,7 +48,7 @@ cdef class Ritp(Dispatcher):
         if reason:
             return reason
         if envelope.first_sent_ns:  # its age is as of when it entered the link
-            envelope.first_sent_ns -= nanoseconds(link.in_flight.congestion.delay.round_trip / 2)
+            envelope.first_sent_ns -= link.in_flight.transit_ns
         if not envelope.traffic.is_message:
             self.zone_table.give_rules(packet)
             if link.current is not None:

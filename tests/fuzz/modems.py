@@ -62,6 +62,9 @@ def tls_hellos(spaces):
         asyncio._set_running_loop(None)
         try:
             asyncio.run(answer(data))
+        except ConnectionError as error:
+            if "closed" not in str(error):  # which is as far as one flight can get
+                raise
         finally:
             asyncio._set_running_loop(outer)
 

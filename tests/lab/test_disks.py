@@ -15,7 +15,7 @@ from tests.lab.helpers import exchange, pings
 from trainrouterd.client import FullError, UserError
 
 POOL = {"blocks": False, "pool": {"networks": "100.80.0.0/20"}}
-FLEET_STORES = "coverage", "renewals", "reports"
+FLEET_STORES = "coverage", "signals", "renewals", "reports"
 HARM = {
     "full": ("cat /dev/zero >$S/filler || true", "rm $S/filler"),
     "read-only": ("mount -o remount,ro $S", "mount -o remount,rw $S"),

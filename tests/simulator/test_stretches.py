@@ -71,3 +71,20 @@ def test_a_first_run_loses_less_with_the_map_that_another_train_has_made():
     without = first_run.drive(scenario, [])
     with_map = first_run.drive(scenario, first_run.survey(scenario))
     assert with_map["lost"] <= without["lost"] and with_map["late"] < without["late"]
+
+
+def test_a_borrower_follows_its_lenders_roaming(start):
+    sim = start(
+        formations={"a": {"cars": [1, 2]}},
+        links={"own": {"router": "a1"}, "lte": {"router": "a2"}},
+        config={"a1": {"media": {"own": {"cost": 1}}}},
+    )
+    sim.reload("a2", media={"lte": {"roaming_cost": 5}})
+    lender = sim.daemon("a2")
+    medium = lender.process.context.api.topics["quotas"].__self__.media["lte"]
+    for is_roaming, cheapest in ((False, "a.2.lte"), (True, "own"), (False, "a.2.lte")):
+        lender.box.run_here()
+        medium.follow_roaming(is_roaming)
+        sim.run(15)
+        rows = links(sim, "a1").items()
+        assert [name for name, row in rows if "cost" in row["chosen_for"]] == [cheapest]

@@ -23,7 +23,7 @@ from trainrouterd.management.coverage import Coverage
 from trainrouterd.management.credentials import Credentials
 from trainrouterd.management.renewals import MAX_ROUTERS, Renewals, checked_request
 from trainrouterd.management.standing import REVOKED, Issuers, bar_to, held_of, issued_of
-from trainrouterd.management.wire import Issued, Notice, Report
+from trainrouterd.management.wire import Issued, Notice, Report, Wish
 from trainrouterd.messages.own import OwnMessages
 from trainrouterd.messages.routing import CONTROL
 from trainrouterd.messages.wire import check_sender
@@ -205,6 +205,7 @@ class Centre:
                 except UserError as error:
                     log.warning("cannot give %s its certificates: %s", report.router, error)
                 self._tell(report, notice)
+                await asyncio.sleep(0)
 
     def _wants(self, report: Report) -> dict[str, object]:
         is_ahead = self._differs(report) or any(
@@ -235,15 +236,22 @@ class Centre:
     def _tell(self, report: Report, fields: dict[str, object]) -> None:
         to = train_id(report.formation) if report.formation else tag_of(report.router)
         notice = Notice.model_validate(fields | {"router": report.router})
-        body, wish = wire.encode(notice), report.wish
-        for number in wish.numbers if wish else ():
-            assert wish
+        body = self._with_tiles(notice, report.wish) if report.wish else wire.encode(notice)
+        self._notes.send(to, Kind.FLEET_NOTICE, [body], CONTROL, exempt=True)
+
+    def _with_tiles(self, notice: Notice, wish: Wish) -> bytes:
+        body = wire.encode(notice)
+        for number in wish.numbers:
             tiles = (*(notice.tiles or ()), self.coverage.tile(wish.line, number))
             notice = notice.model_copy(update={"tiles": tiles})
-            if len(longer := wire.encode(notice)) > self._notes.room:
+            longer = wire.encode(notice)
+            if (
+                len(longer) > self._notes.room
+                or len(notice.model_dump_json().encode()) > wire.MAX_JSON_BYTES
+            ):
                 break
             body = longer
-        self._notes.send(to, Kind.FLEET_NOTICE, [body], CONTROL, exempt=True)
+        return body
 
     # Asking for reports
 

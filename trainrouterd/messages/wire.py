@@ -141,7 +141,8 @@ class Outlook(BaseModel, populate_by_name=True):
     """When none of the links' media is expected to be in reach, as in a tunnel."""
 
     def encode(self) -> bytes:
-        return self.model_dump_json(by_alias=True, exclude_none=True).encode()
+        unsaid = None if self.gaps else {"gaps"}
+        return self.model_dump_json(by_alias=True, exclude_none=True, exclude=unsaid).encode()
 
 
 class LeadsOutlook(BaseModel):

@@ -9,6 +9,7 @@ import logging
 import socket
 import struct
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from datetime import datetime
 from functools import reduce
 from ipaddress import IPv4Address
@@ -65,8 +66,10 @@ async def keep_sharing(
     problems: dict[str, str | None] = {}
     while True:
         await asyncio.sleep(1 - now()[1].microsecond / 1e6 + 0.002)
-        data = sentences(*now())
-        for interface, source in lans():
+        data, found = sentences(*now()), []
+        with suppress(OSError):  # descriptors have run out, for now
+            found = list(lans())
+        for interface, source in found:
             problem = None
             try:
                 with socket.socket(

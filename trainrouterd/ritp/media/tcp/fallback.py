@@ -27,7 +27,7 @@ from trainrouterd.system.tasks import in_background
 log = logging.getLogger(__name__)
 
 KNOCKS, KNOCK_S = 3, 0.5
-DIAL_S, REST_S = 4.0, 1.0
+DIAL_S, FIRST_REST_S, MAX_REST_S = 4.0, 0.5, 4.0
 CALLING_S = 6.0  # more than lies between an unhurried medium's calls
 SILENCE_S = 3.0  # after which TCP has backed off so far that a new connection is quicker
 TRY_UDP_S, MAX_TRY_UDP_S = 10.0, 600.0
@@ -61,13 +61,15 @@ class Fallback:
                     self._tasks[remote] = in_background(self._look_after(remote))
 
     async def _look_after(self, remote: Endpoint) -> None:
+        rest_s = FIRST_REST_S
         try:
             while monotonic() < self._called_at[remote] + CALLING_S and not self._medium.bar:
                 if await self._knock(remote):
                     self.problems.pop(remote, None)
                 else:
                     await self._dial(remote)
-                await asyncio.sleep(REST_S)
+                rest_s = min(2 * rest_s, MAX_REST_S) if remote in self.problems else FIRST_REST_S
+                await asyncio.sleep(rest_s)
         finally:
             del self._tasks[remote], self._called_at[remote]
             self.problems.pop(remote, None)

@@ -120,8 +120,8 @@ class Namespaces:
         (self.folder / f"{label}.pid").write_text(pid)
 
     def bus(self, host: str) -> str:
-        """The host's system bus, if one is started there. No daemon may find the machine's own."""
-        return f"unix:path={self.folder}/{host}.bus"
+        """Where its programs look for a system bus. They must not stumble on the machine's own."""
+        return os.environ.get(BUS) or f"unix:path={self.folder}/{host}.bus"
 
     def start_own(self, host: str, label: str, verb: str, *arguments: object) -> None:
         """Start one of the lab's hidden commands."""

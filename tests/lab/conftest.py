@@ -4,6 +4,7 @@ import pytest
 
 from netlab import scenario
 from netlab.benchmark import cores
+from netlab.namespaces import BUS
 from netlab.scenario import Scenario
 from netlab.wiring.configs import merged
 from tests.lab.helpers import checked_lab
@@ -13,6 +14,11 @@ from tests.lab.helpers import checked_lab
 def punctuality(request):
     with cores.kept_awake() if request.node.get_closest_marker("punctual") else nullcontext():
         yield
+
+
+@pytest.fixture(autouse=True)
+def own_buses(monkeypatch):
+    monkeypatch.delenv(BUS, raising=False)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """A medium's way in by TCP."""
 
+import json
 import re
 import socket
 import ssl
@@ -9,6 +10,7 @@ import pytest
 
 from netlab.experiments.blocked_udp import block, scenario_of, wait_until_on
 from netlab.namespaces import wait_for
+from netlab.releases import RELEASED
 from netlab.traffic.flows import OFFICE
 from tests.lab.helpers import (
     arrives_intact,
@@ -129,3 +131,51 @@ def test_strangers_get_a_few_places_and_take_none_from_a_link(start):
     assert_whole(running)
     assert links(lab, "ground")["lte"]["endpoint"] == endpoint
     assert drops(lab, "ground")["handshake_refused"] >= 100
+
+
+def test_a_wayside_calls_over_ipv6(start):
+    media = {"media": {"lte": {"tcp_port": 443}}}
+    lab = start(
+        waysides=["w1"], links={"lte": {"router": "w1"}}, config={"w1": media, "ground": media}
+    )
+    for host, number in (("ground", 1), ("w1", 2)):
+        lab.sysctl(host, "net.ipv6.conf.lte.disable_ipv6=0")
+        lab.ip(host, f"addr add 2001:db8::{number}/64 dev lte nodad")
+    block(lab)
+    lab.reload("w1", media={"lte": {"connect": {"ground": "2001:db8::1"}}})
+    wait_for(lambda: "[2001:db8::1]:4780 by TCP" in lab.log("w1").read_text(), "TCP")
+    wait_for(lambda: pings(lab, "w1-pc", OFFICE), "traffic")
+
+
+def test_the_quota_counts_what_tcp_adds(start):
+    lab = lab_of(start)
+    lab.reload("a1", media={"lte": {"quota": "1 GB/day"}})
+    block(lab)
+    wait_until_on(lab, "tcp")
+    lab.ip("a1", "link set lte gso_max_segs 1")
+    lab.ip("ground", "link set lte gso_max_segs 1")
+
+    def counts():
+        [figures] = json.loads(lab.run("a1", "ip", "-s", "-j", "link", "show", "lte"))
+        ways = [figures["stats64"][way] for way in ("rx", "tx")]
+        billed = sum(each["bytes"] - 14 * each["packets"] for each in ways)
+        return billed, lab.show("a1", "quotas")[0]["used_bytes"]
+
+    before = counts()
+    assert_whole([each.wait_until_sent(1000) for each in streams(lab, rate=300)])
+
+    def agree():
+        billed, counted = (now - then for now, then in zip(counts(), before, strict=True))
+        return counted == pytest.approx(billed, rel=0.02)
+
+    wait_for(agree, "the counts to agree")
+
+
+@pytest.mark.parametrize("release", RELEASED)
+def test_an_older_ground_has_no_port_and_is_reached_by_udp(start, release):
+    config = {"a1": {"media": {"lte": {"tcp_port": 443}}}}
+    lab = lab_of(start, config=config, releases={"ground": release})
+    block(lab)
+    wait_for(lambda: "Connection refused" in (links(lab, "a1")["lte"]["problem"] or ""), "why")
+    block(lab, None)
+    wait_for(lambda: pings(lab, "a1-pc", OFFICE), "traffic")

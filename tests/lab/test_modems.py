@@ -172,15 +172,15 @@ def test_it_is_left_alone_in_a_tunnel_and_while_the_ground_is_down(boxed):
     wait_for(lambda: modem(lab)["rsrp_dbm"], "a signal")
     box.events.clear()
     lab.kill("ground")
-    time.sleep(2.5 * HUNG_S)
-    box.modems["lte"].rsrp_dbm = -130
-    wait_for(lambda: modem(lab)["rsrp_dbm"] == -130, "the signal to fade")
+    time.sleep(2 * HUNG_S)
+    box.modems["lte"].rsrp_dbm = None
+    wait_for(lambda: modem(lab)["rsrp_dbm"] is None, "the signal to go", 90)
     lab.link("lte", cut="both")
-    time.sleep(2.5 * HUNG_S)
+    time.sleep(2 * HUNG_S)
     assert (box.events, modem(lab)["remedies"]) == ([], 0)
 
     box.modems["lte"].rsrp_dbm = -90
-    wait_for(lambda: ("lte", "disconnected") in box.events, "the carrier's silence to tell")
+    wait_for(lambda: ("lte", "disconnected") in box.events, "the carrier's silence to tell", 90)
 
 
 def test_the_service_may_make_its_own_calls_and_no_others(boxed):

@@ -36,3 +36,8 @@ def test_a_wlan():
     assert (wlan.read(CARD, [ACCESS_POINT]), wlan.read(CARD, [])) == (expected, None)
     commands = [NL80211_NAMES[f"NL80211_CMD_GET_{each}"] for each in ("INTERFACE", "STATION")]
     assert commands == [wlan.GET_INTERFACE, wlan.GET_STATION]
+
+
+@pytest.mark.parametrize(("rsrp_dbm", "is_good"), [(-110.0, True), (-120.0, False)])
+def test_a_weak_signal_excuses_a_silence(rsrp_dbm, is_good):
+    assert read(Lte={"rsrp": rsrp_dbm}).has_good_signal == is_good

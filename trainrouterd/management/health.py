@@ -146,7 +146,9 @@ def _links(links: list[Row]) -> Iterator[Finding]:
             + ("it is out of section" if link["out_of_section"] else link["problem"])
             for link in links
             if link["problem"]
-            and not (up and (link["out_of_section"] or link["state"] == "stalled"))
+            and not (
+                up and (link["out_of_section"] or link.get("barred") or link["state"] == "stalled")
+            )
         ],
     )
 

@@ -32,7 +32,7 @@ class Keeper:
         self._medium, self._manager = medium, manager
         self._others = [each for each in others if each is not medium]
         self._modem: Modem | None = None
-        self._has_had_modem = self._is_wlan = False
+        self._has_had_modem = self._gives_strength = self._is_wlan = False
         self._roamed_at = self._witnessed_at = self._asked_at = -math.inf
         self._witnesses: tuple[IPv4Address | IPv6Address, ...] = ()
         self._is_witness_proved, self._introductions = False, 0
@@ -48,6 +48,7 @@ class Keeper:
         medium, now = self._medium, monotonic()
         self._modem = modem = next(filter(self.has, self._manager.modems), None)
         self._has_had_modem |= bool(modem)
+        self._gives_strength |= bool(modem and modem.signal.strength_dbm is not None)
         if not self._is_wlan:
             trouble = modem.trouble if modem else VANISHED if self._has_vanished else None
             self._report(modem.signal if modem else None, trouble)
@@ -99,8 +100,11 @@ class Keeper:
 
     @property
     def _should_carry(self) -> bool:
-        modem = self._modem
-        return bool(modem and not modem.trouble and modem.has_good_signal and not self._medium.bar)
+        """A strength that goes missing is a tunnel, which the percentage is slow to show."""
+        if not (modem := self._modem) or modem.trouble or self._medium.bar:
+            return False
+        has_gone = self._gives_strength and modem.signal.strength_dbm is None
+        return modem.has_good_signal and not has_gone
 
     async def _ask_witness(self, hung_after_s: float) -> None:
         """The carrier's name server counts once it has answered: a private network's may never."""

@@ -106,6 +106,8 @@ def _signal(interfaces: Properties, registration: int, location: object) -> Sign
     # Where 5G rides on an LTE cell, that cell holds the connection, so its figures come first.
     kinds = [get(measured, each, dict) for each in ("Lte", "Nr5g", "Umts", "Gsm")]
     figures = next((k for k in kinds if k.keys() & {"rsrp", "rssi"}), {})
+    if get(interfaces.get(MODEM), "SignalQuality", tuple) == (0, True):
+        figures = {}  # ModemManager keeps the last ones when the modem can measure nothing
     rsrp, rsrq, sinr, rssi = (
         decibels(figures[key][1]) if isinstance(figures.get(key), tuple) else None
         for key in ("rsrp", "rsrq", "snr", "rssi")

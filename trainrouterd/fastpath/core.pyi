@@ -285,6 +285,7 @@ class CarPort(UdpPort):
 class TcpSocket:
     fd: int
     most_unsent: int
+    own_bytes: int
     def __init__(self, fd: int, remote: Endpoint) -> None: ...
     @property
     def is_broken(self) -> bool: ...

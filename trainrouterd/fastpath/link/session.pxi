@@ -51,12 +51,13 @@ cdef class MediumPort(UdpPort):
         self, const Endpoint* to, const void* data, size_t length, uint16_t segment_size, int marks
     ) noexcept nogil:
         cdef PyObject* stream
+        cdef bint is_own = not marks >> MARK_PRIORITY_SHIFT
         if self.tcp_sockets is not None:
             if length > 1 and (<const uint8_t*>data)[1] == LINK_HANDSHAKE:
                 self.tcp_sockets.note_call(to)
             stream = self.tcp_sockets.find(to)
             if stream != NULL:
-                return (<TcpSocket>stream).write(<const uint8_t*>data, length, segment_size)
+                return (<TcpSocket>stream).write(<uint8_t*>data, length, segment_size, is_own)
             if is_on_tcp(to):
                 return fail_with(EPIPE)
         return UdpPort.transmit(self, to, data, length, segment_size, marks)

@@ -4,7 +4,8 @@
 # caller's stands for the router's UDP address. A listener's has an endpoint of its own, whose
 # `local` is `tables.TCP_MARK` and the stream's slot.
 #
-# We keep no queue. What the socket cannot send soon is dropped, as a full link would drop it.
+# We keep no queue. A packet that the socket cannot send soon is dropped, as a full link would drop
+# it. The link's own messages are few, and are let in on top, so a burst of probes displaces none.
 
 cdef enum:
     RECORD_HEADER = 5
@@ -13,7 +14,8 @@ cdef enum:
     TCP_READ = 1 << 18
     MAX_TCP_SOCKETS = 8192
     MAX_CALLED = 16
-    SMALL_WRITE = 300  # feedback, probes and most control fit
+    SMALL_DATAGRAM = 700  # such may fill the socket twice as far
+    MAX_OWN_BYTES = 1 << 17  # two long bursts. On a loan, every datagram counts as one of these.
     TCP_MARK = 0x0100
 
 
@@ -21,6 +23,7 @@ cdef enum:
 cdef class TcpSocket:
     cdef public int fd  # Python owns the descriptor
     cdef public uint32_t most_unsent
+    cdef public uint32_t own_bytes  # of those messages, that may be unsent. Python lets it fade.
     cdef Endpoint remote
     cdef uint8_t* carried  # the start of a record whose end has not come
     cdef uint32_t carried_length
@@ -35,7 +38,9 @@ cdef class TcpSocket:
     def __dealloc__(self):
         free(self.carried)
 
-    cdef bint write(self, const uint8_t* data, size_t length, size_t segment_size) noexcept nogil:
+    cdef bint write(
+        self, const uint8_t* data, size_t length, size_t segment_size, bint is_own
+    ) noexcept nogil:
         """A run of datagrams, whole or not at all."""
         cdef uint8_t headers[MAX_SEGMENTS][RECORD_HEADER]
         cdef iovec parts[2 * MAX_SEGMENTS]
@@ -46,7 +51,10 @@ cdef class TcpSocket:
         if self.is_broken or segment_size > MAX_RECORD or length > MAX_SEGMENTS * segment_size:
             return fail_with(EPIPE)
         ioctl(self.fd, SIOCOUTQNSD, &unsent)
-        if <uint32_t>unsent > self.most_unsent * (2 if length <= SMALL_WRITE else 1):
+        self.own_bytes = min(self.own_bytes, <uint32_t>unsent)
+        if is_own and self.own_bytes < MAX_OWN_BYTES:
+            self.own_bytes += length
+        elif unsent - self.own_bytes > self.most_unsent << (segment_size <= SMALL_DATAGRAM):
             return fail_with(EAGAIN)
         while at < length:
             size = min(segment_size, length - at)

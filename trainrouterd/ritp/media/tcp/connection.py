@@ -81,6 +81,7 @@ class Connection:
         now, stream, acknowledged = monotonic(), self.stream, self._info()[0]
         bytes_per_s = (acknowledged - self._acknowledged) / (now - self._ticked_at)
         stream.most_unsent = max(LEAST_UNSENT_BYTES, round(UNSENT_S * bytes_per_s))
+        stream.own_bytes //= 2
         if stream.received != self._received:
             self.heard_at = now
         self._received, self._acknowledged, self._ticked_at = stream.received, acknowledged, now

@@ -179,3 +179,21 @@ def test_an_older_ground_has_no_port_and_is_reached_by_udp(start, release):
     wait_for(lambda: "Connection refused" in (links(lab, "a1")["lte"]["problem"] or ""), "why")
     block(lab, None)
     wait_for(lambda: pings(lab, "a1-pc", OFFICE), "traffic")
+
+
+def test_the_port_opens_no_service_of_the_lan_to_strangers(start):
+    config = scenario_of({}).config
+    config["ground"] = {"media": {"lte": {"tcp_port": 443, "listen": "192.0.2.1:4780"}}}
+    lab, inside = lab_of(start, config=config), ("198.51.100.1", 443)
+    lab.ip("a1", f"route add {inside[0]}/32 via {GROUND[0]} dev lte")
+    with ExitStack() as held:
+        service, caller, stranger = (
+            held.enter_context(lab.socket(host, socket.SOCK_STREAM))
+            for host in ("ground", "a1", "a1")
+        )
+        service.bind(inside)
+        service.listen()
+        caller.connect(GROUND)
+        stranger.settimeout(2)
+        with pytest.raises(TimeoutError):
+            stranger.connect(inside)

@@ -149,6 +149,15 @@ def _for_zones(config: Config) -> nftables.Chains:
     }
 
 
+def _to_tcp_ports(config: Config) -> Iterator[bytes]:
+    """At the box's other addresses, that port may be a service for the LAN."""
+    for medium in config.media.values():
+        if medium.listen and medium.tcp_port:
+            own = medium.listen.address
+            where = b"" if own.is_unspecified else nftables.address("daddr", ip_network(own))
+            yield where + nftables.tcp() + nftables.port("dport", medium.tcp_port) + nftables.ACCEPT
+
+
 def _for_strangers(config: Config, sides: Sides) -> nftables.Chains:
     def outside(key: Literal["iifname", "oifname"], but: list[str]) -> list[bytes]:
         if sides.outside is not None:
@@ -157,7 +166,6 @@ def _for_strangers(config: Config, sides: Sides) -> nftables.Chains:
         return [b"".join(nftables.interface(key, name, equal=False) for name in inside)]
 
     ports = sorted({medium.listen.port for medium in config.media.values() if medium.listen})
-    doors = sorted({m.tcp_port for m in config.media.values() if m.listen and m.tcp_port})
     other_ports = nftables.udp() + b"".join(nftables.port("dport", n, equal=False) for n in ports)
     not_sealed = [nftables.udp(equal=False), other_ports] if ports else [b""]
     private = [nftables.address("daddr", each) for each in sides.own_addresses]
@@ -168,9 +176,7 @@ def _for_strangers(config: Config, sides: Sides) -> nftables.Chains:
         "forward": [each + nftables.ACCEPT for each in replies]
         + [each + nftables.COUNT_AND_DROP for each in crossing],
         "input": [each + nftables.go_to("from_outside") for each in outside("iifname", [])],
-        "from_outside": [
-            nftables.tcp() + nftables.port("dport", n) + nftables.ACCEPT for n in doors
-        ]
+        "from_outside": sorted(set(_to_tcp_ports(config)))
         + [where + what + nftables.COUNT_AND_DROP for where in private for what in not_sealed],
     }
 

@@ -1,14 +1,11 @@
 """Asks a name server over a modem, to tell a modem that is deaf from a ground that is down."""
 
-import asyncio
-import socket
 from collections.abc import Iterable
-from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address
 
 from trainrouterd.fastpath.tables import Endpoint
+from trainrouterd.ritp.media.asking import ask
 from trainrouterd.ritp.media.own_medium import OwnMedium
-from trainrouterd.ritp.media.tcp.connection import address_of, new_socket
 from trainrouterd.system.edges import random_bytes
 
 PORT, ANSWER_S = 53, 2.0
@@ -19,14 +16,6 @@ async def answers(medium: OwnMedium, servers: Iterable[IPv4Address | IPv6Address
     """Any answer will do, even a refusal."""
     for remote in (Endpoint.at(each, PORT) for each in servers):
         question = random_bytes(2) + QUESTION
-        with suppress(OSError), new_socket(medium.settings.interface, socket.SOCK_DGRAM) as udp:
-            udp.connect(address_of(remote))
-            udp.send(question)
-            medium.quota.count(question, remote)
-            answer = await asyncio.wait_for(
-                asyncio.get_running_loop().sock_recv(udp, 512), ANSWER_S
-            )
-            medium.quota.count(answer, remote)
-            if answer[:2] == question[:2]:
-                return True
+        if (await ask(medium, remote, question, ANSWER_S))[:2] == question[:2]:
+            return True
     return False

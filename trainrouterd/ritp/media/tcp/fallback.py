@@ -11,12 +11,12 @@ and a borrowed medium moves too.
 import asyncio
 import logging
 import math
-import socket
-from contextlib import closing, suppress
+from contextlib import closing
 
 from trainrouterd.fastpath.core import MediumPort, TcpSockets
 from trainrouterd.fastpath.tables import Endpoint
 from trainrouterd.ritp.link import wire
+from trainrouterd.ritp.media.asking import ask
 from trainrouterd.ritp.media.own_medium import OwnMedium
 from trainrouterd.ritp.media.tcp import tls
 from trainrouterd.ritp.media.tcp.connection import TICK_S, Connection, Poll, address_of, new_socket
@@ -75,18 +75,9 @@ class Fallback:
             self.problems.pop(remote, None)
 
     async def _knock(self, remote: Endpoint, times: int = KNOCKS, wait_s: float = KNOCK_S) -> bool:
-        loop, number = asyncio.get_running_loop(), random_bytes(wire.ATTEMPT_BYTES)
-        interface = self._medium.settings.interface
-        with suppress(OSError), new_socket(interface, socket.SOCK_DGRAM) as udp:
-            udp.connect(address_of(remote))
-            for _ in range(times):
-                udp.send(knock := wire.wrap(number, wire.KNOCK))
-                self._medium.quota.count(knock, remote)
-                with suppress(TimeoutError):
-                    answer = await asyncio.wait_for(loop.sock_recv(udp, 64), wait_s)
-                    self._medium.quota.count(answer, remote)
-                    return answer == wire.wrap(number, wire.KNOCK_ANSWER)
-        return False
+        number = random_bytes(wire.ATTEMPT_BYTES)
+        answer = await ask(self._medium, remote, wire.wrap(number, wire.KNOCK), wait_s, times)
+        return answer == wire.wrap(number, wire.KNOCK_ANSWER)
 
     async def _dial(self, remote: Endpoint) -> None:
         settings, began = self._medium.settings, monotonic()

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from trainrouterd.config.models import Section
+from trainrouterd.config.models import Section, Stretch
 from trainrouterd.config.railway import Direction, spell_post
 from trainrouterd.ritp.choice.holding import Row
 from trainrouterd.ritp.link.candidate import Key
@@ -48,6 +48,16 @@ def span_ahead(place: Place, seconds: float, margin_m: float) -> Span:
     )
 
 
+def covers(parts: Iterable[Section | Stretch], low_m: float, high_m: float) -> bool:
+    """`parts` are of one line, in the order of their starts. Neighbouring ones join up."""
+    for part in parts:
+        if part.start <= low_m <= part.end:
+            if high_m <= part.end:
+                return True
+            low_m = part.end
+    return False
+
+
 class Sections:
     def __init__(self, sections: Iterable[Section]) -> None:
         self._of_link: dict[Key, list[Section]] = defaultdict(list)
@@ -65,11 +75,8 @@ class Sections:
             return None
         low_m, high_m = span_ahead(place, AHEAD_S, MARGIN_M if place.speed_mps else 0)
         sections = self._on_line(key, place)
-        for section in sections:  # neighbouring sections of one link join up
-            if section.start <= low_m <= section.end:
-                if high_m <= section.end:
-                    return None
-                low_m = section.end
+        if covers(sections, low_m, high_m):
+            return None
         for section in sections:
             if section.start <= place.post_m <= section.end:
                 leaving = (high_m > section.end) == (place.direction is not Direction.UP)

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Iterable, Sequence
 
 from trainrouterd.config.models import Stretch
-from trainrouterd.ritp.choice.outlook import Locate, Place, span_ahead
+from trainrouterd.ritp.choice.outlook import Locate, Place, covers, span_ahead
 from trainrouterd.ritp.media.own_medium import NO_POSITION, OwnMedium
 
 LOOK_S = 0.2
@@ -13,13 +13,8 @@ WARN_AHEAD_S = 2.0  # for traffic to move to another link first
 
 
 def _is_within(stretches: Sequence[Stretch], place: Place, seconds: float) -> bool:
-    low_m, high_m = span_ahead(place, seconds, 0)
-    for stretch in sorted(stretches, key=lambda each: each.start):
-        if stretch.line in (None, place.line) and stretch.start <= low_m <= stretch.end:
-            if high_m <= stretch.end:
-                return True
-            low_m = stretch.end  # the next may join up
-    return False
+    on_line = (each for each in stretches if each.line in (None, place.line))
+    return covers(sorted(on_line, key=lambda each: each.start), *span_ahead(place, seconds, 0))
 
 
 def judge(stretches: Sequence[Stretch], place: Place | None) -> tuple[str | None, str | None]:

@@ -1,5 +1,6 @@
 """Rules for a medium's roaming, stretches, recovery and TCP port."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from trainrouterd.config.models import Config, Medium
@@ -32,7 +33,7 @@ def _caller(config: Config, medium: Medium) -> Iterator[tuple[tuple[str | int, .
         yield (key,), "roaming is false, so it would never apply; remove one"
     if medium.hung_after < LEAST_HUNG_AFTER_S:
         yield ("hung_after",), f'the least is "{LEAST_HUNG_AFTER_S}s"; or write "off"'
-    for key in sorted(given & {"hung_command", "witness"}) if medium.hung_after > 1e99 else ():
+    for key in sorted(given & {"hung_command", "witness"}) if math.isinf(medium.hung_after) else ():
         yield (key,), 'hung_after is "off", so it would never be used; remove one'
     if "stretches" in given and not medium.stretches:
         yield ("stretches",), "the list is empty; list a stretch, or leave the key out"

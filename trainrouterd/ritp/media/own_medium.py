@@ -46,10 +46,10 @@ class OwnMedium:
         return ROAMING if self._is_roaming and not self._written.roaming else None
 
     def follow_settings(self, written: models.Medium) -> None:
-        if written.stretches != self._written.stretches and not self._written.stretches:
-            self._outside = NO_POSITION
         if not written.stretches:
             self._outside = self.warning = None
+        elif not self._written.stretches:
+            self._outside = NO_POSITION
         self._written = written
         self.settings = written.while_roaming if self._is_roaming else written
         self.quota.follow_settings(written, is_roaming=bool(self._is_roaming))

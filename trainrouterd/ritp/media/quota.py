@@ -29,7 +29,7 @@ class Quota:
     """Bytes go to the account for roaming while the medium roams, if it has a plan for that."""
 
     def __init__(self, medium: str, settings: models.Medium, store: Records[Count]) -> None:
-        self._medium, self.settings = medium, settings
+        self.settings = settings
         self._home, self._abroad = (Account(medium, each, store) for each in (False, True))
         self._account = self._home
         self._sessions: dict[Session, int] = {}

@@ -237,8 +237,10 @@ class Train:
             return None
         key, access = adjacency.terms.key, self.accesses.get(adjacency.terms.key.medium)
         said = warning(self.sections, self._history, key, place, is_up=adjacency.confirmed)
-        if said or not access or access.warning:
-            return said or (access.warning if access else None)
+        if said or not access:
+            return said
+        if access.warning:
+            return access.warning
         spot_m = self.fleet_map.dead_spot(access.name, place) if adjacency.confirmed else None
         if place and spot_m is not None and not self._history.knows(key, place, spot_m):
             return spell_spot(spot_m)

@@ -6,7 +6,6 @@ handshakes take turns with the packets.
 """
 
 import asyncio
-import logging
 import socket
 from contextlib import ExitStack, closing, suppress
 from functools import partial
@@ -24,8 +23,6 @@ from trainrouterd.system.listener import Acceptor
 from trainrouterd.system.places import Place, Places
 from trainrouterd.system.tasks import in_background
 from trainrouterd.system.turns import Turns
-
-log = logging.getLogger(__name__)
 
 MAX_STRANGERS, MAX_LINKS = 256, 4096
 STRANGER_S, STRANGER_BYTES = 10.0, 1 << 16
